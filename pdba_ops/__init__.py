@@ -1,0 +1,1 @@
+"""Convex solvers for PyLops operators and PyProximal terms."""

@@ -1,0 +1,1 @@
+"""What is solved: the problem, its operators and terms, and their checks."""
