@@ -1,0 +1,169 @@
+"""The table from PyProximal's classes to their rules, and the walk that applies them."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from pyproximal import ProxOperator
+
+from pdba_ops.model.pieces import Piece, Traits
+from pdba_ops.model.policy._site import Site, refuse
+from pdba_ops.prox import ExactProx
+
+Rewrite = TypeVar("Rewrite", bound=Callable[[Any, Site], list[Piece]])
+Describe = Callable[[Any, str], Traits]
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How one class is rewritten, what its data imply, and when its own prox can be trusted."""
+
+    rewrite: Callable[[Any, Site], list[Piece]]
+    describe: Describe
+    is_exact: Callable[[Any, Site], bool]
+
+
+RULES: dict[type, Rule] = {}
+
+
+def rule(
+    *classes: type,
+    describe: Describe = lambda term, name: Traits(),
+    is_exact: Callable[[Any, Site], bool] = lambda term, site: False,
+) -> Callable[[Rewrite], Rewrite]:
+    """Register the decorated rewrite for ``classes``."""
+
+    def register(rewrite: Rewrite) -> Rewrite:
+        RULES.update(dict.fromkeys(classes, Rule(rewrite, describe, is_exact)))
+        return rewrite
+
+    return register
+
+
+def rule_for(term: Any) -> Rule | None:
+    """Return the rule of the stock class whose prox ``term`` uses, if there is one."""
+    if "prox" in getattr(term, "__dict__", ()):
+        return None
+    for cls in type(term).__mro__:
+        if cls in RULES:
+            return RULES[cls]
+        if "prox" in vars(cls):
+            break
+    return None
+
+
+def expand_at(term: Any, site: Site) -> list[Piece]:
+    """Return the pieces whose sum is ``term`` on the vector of ``site``."""
+    if term is None:
+        return []
+    if found := rule_for(term):
+        pieces = found.rewrite(term, site)  # also checks the parameters of a subclass that is kept
+        keep = type(term) not in RULES and found.is_exact(term, site)
+        return [Piece(term)] if keep else pieces
+    _require_prox(term, site.name)
+    if isinstance(term, ExactProx):
+        if term.size is not None:
+            site.require_size(term.size, type(term).__name__)
+        if term.real_only:
+            site.require_real(type(term).__name__)
+    return RULES[Composite].rewrite(term, site) if _has_pieces(term) else [Piece(term)]
+
+
+def describe(term: Any, name: str) -> Traits:
+    """Return what the data of ``term`` say about the vector that it takes."""
+    if term is None:
+        return Traits()
+    if found := rule_for(term):
+        return found.describe(term, name)
+    _require_prox(term, name)
+    attributes = getattr(term, "__dict__", {}).values()
+    dtype = data_dtype(array for array in attributes if isinstance(array, np.ndarray))
+    if isinstance(term, ExactProx):
+        return Traits(term.size, dtype, term.real_only)
+    # A user's complex array may be a cached spectrum, which says nothing about the vector's field.
+    return Traits(dtype=None if dtype is None else np.finfo(dtype).dtype)
+
+
+class Composite:
+    """The key of the rule for terms that list their own ``pieces()``."""
+
+
+def data_dtype(parameters: Iterable[Any]) -> np.dtype | None:
+    """Return the common type of the floating arrays, made complex by any complex number."""
+    dtypes = []
+    for parameter in parameters:
+        array = np.asarray(parameter)
+        if array.dtype.kind in "fc" and array.ndim > 0:
+            dtypes.append(array.dtype)
+        elif array.dtype.kind == "c":
+            dtypes.append(np.dtype(np.complex64))  # the narrowest, so that arrays decide the precision
+    return np.result_type(*dtypes) if dtypes else None
+
+
+def entrywise(*attributes: str, real_only: bool = False) -> Describe:
+    """Describe a class by the attributes that hold one number for each entry of the vector."""
+
+    def describe_arrays(term: Any, name: str) -> Traits:
+        arrays = [np.asarray(getattr(term, attribute)) for attribute in attributes]
+        # An axis of length one may yet be broadcast against the shape of the start.
+        sizes = [array.size for array in arrays if array.ndim > 0 and 1 not in array.shape]
+        return Traits(max(sizes, default=None), data_dtype(arrays), real_only)
+
+    return describe_arrays
+
+
+def gridded(attribute: str) -> Describe:
+    """Describe a class by the attribute that holds its dimensions."""
+    return lambda term, name: Traits(grid_size(getattr(term, attribute)))
+
+
+def grid_size(dims: Any) -> int | None:
+    """Return the number of entries in ``dims``, or None where that is left to the rewrite to judge."""
+    lengths = np.atleast_1d(dims)
+    return math.prod(lengths.tolist()) if lengths.dtype.kind in "iu" and np.all(lengths > 0) else None
+
+
+def combined(name: str, *parts: Traits) -> Traits:
+    """Return the traits of terms that all act on one vector."""
+    sizes = sorted({part.size for part in parts if part.size is not None})
+    if len(sizes) > 1:
+        refuse(name, f"its parts take vectors of different sizes, {sizes}. Make them agree.")
+    dtypes = [part.dtype for part in parts if part.dtype is not None]
+    dtype = np.result_type(*dtypes) if dtypes else None
+    real_only = any(part.real_only for part in parts)
+    if real_only and dtype is not None:  # complex data may still stand behind an operator
+        dtype = np.finfo(dtype).dtype
+    return Traits(sizes[0] if sizes else None, dtype, real_only)
+
+
+def _has_pieces(term: Any) -> bool:
+    return callable(getattr(term, "pieces", None))
+
+
+def _require_prox(term: Any, name: str) -> None:
+    cls = type(term)
+    if isinstance(term, type):
+        refuse(name, f"got the class {term.__name__} itself. Pass an instance of it.", TypeError)
+    if _has_pieces(term):
+        return
+    if not callable(getattr(term, "prox", None)):
+        refuse(
+            name,
+            f"{cls.__name__} has no prox(x, tau) method. Pass a PyProximal term, an object with that "
+            "method, a pdba_ops.Resolvent, or None for the zero function.",
+            TypeError,
+        )
+    if isinstance(term, ProxOperator) and all(
+        getattr(getattr(term, method), "__func__", None) is getattr(ProxOperator, method)
+        for method in ("prox", "proxdual")
+    ):
+        refuse(name, f"{cls.__name__} defines neither prox nor proxdual. Define one of them.", TypeError)
+    if cls.__module__.partition(".")[0] == "pyproximal" and cls not in RULES and "prox" not in vars(term):
+        refuse(
+            name,
+            f"pyproximal's {cls.__name__} is newer than this version of pdba_ops, which cannot vouch for it. "
+            "If it is convex and its prox is exact, wrap that prox in a class of your own.",
+            TypeError,
+        )
