@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from pdba_ops.model.pieces import Piece, Traits
-from pdba_ops.model.policy import _norms  # noqa: F401
+from pdba_ops.model.policy import rules
+from pdba_ops.model.policy._calculus import constraints_first
 from pdba_ops.model.policy._registry import describe, expand_at
 from pdba_ops.model.policy._site import Site
 from pdba_ops.model.policy._values import value
 
-__all__ = ["expand", "traits", "value"]
+__all__ = ["expand", "rules", "traits", "value"]
 
 
 def traits(term: Any, name: str) -> Traits:
@@ -38,4 +39,5 @@ def expand(
     shape : tuple of int, optional
         That vector's N-d shape, against which parameter arrays are broadcast.
     """
-    return expand_at(term, Site(name, int(size), np.dtype(dtype), None if shape is None else tuple(shape)))
+    site = Site(name, int(size), np.dtype(dtype), None if shape is None else tuple(shape))
+    return constraints_first(expand_at(term, site))

@@ -42,14 +42,14 @@ def rule(
     return register
 
 
-def rule_for(term: Any) -> Rule | None:
-    """Return the rule of the stock class whose prox ``term`` uses, if there is one."""
-    if "prox" in getattr(term, "__dict__", ()):
+def rule_for(term: Any, method: str = "prox") -> Rule | None:
+    """Return the rule of the stock class whose ``method`` the term uses, if there is one."""
+    if not hasattr(term, method) or method in getattr(term, "__dict__", ()) or _has_pieces(term):
         return None
     for cls in type(term).__mro__:
         if cls in RULES:
             return RULES[cls]
-        if "prox" in vars(cls):
+        if method in vars(cls):
             break
     return None
 
@@ -68,7 +68,9 @@ def expand_at(term: Any, site: Site) -> list[Piece]:
             site.require_size(term.size, type(term).__name__)
         if term.real_only:
             site.require_real(type(term).__name__)
-    return RULES[Composite].rewrite(term, site) if _has_pieces(term) else [Piece(term)]
+    if _has_pieces(term):
+        return RULES[Composite].rewrite(term, site)
+    return [Piece(Patched(term) if type(term) in RULES else term)]
 
 
 def describe(term: Any, name: str) -> Traits:
@@ -86,8 +88,29 @@ def describe(term: Any, name: str) -> Traits:
     return Traits(dtype=None if dtype is None else np.finfo(dtype).dtype)
 
 
+class Patched:
+    """A stock object whose prox the user replaced, hidden from everything that goes by exact type."""
+
+    def __init__(self, term: Any) -> None:
+        self.term, self.prox = term, term.prox
+
+    def __call__(self, x: np.ndarray) -> Any:
+        return self.term(x)
+
+
 class Composite:
     """The key of the rule for terms that list their own ``pieces()``."""
+
+
+def always(term: Any, site: Site) -> bool:
+    return True
+
+
+def flat(*attributes: str) -> Callable[[Any, Site], bool]:
+    """Trust a stock prox as long as these attributes broadcast properly against a flat vector."""
+    return lambda term, site: all(
+        np.shape(getattr(term, attribute)) in ((), (site.size,)) for attribute in attributes
+    )
 
 
 def data_dtype(parameters: Iterable[Any]) -> np.dtype | None:

@@ -148,6 +148,11 @@ class Site:
         self.require_size(math.prod(dims), f"{what} = {dims}")
         return dims
 
+    def matrix_shape(self, what: str) -> tuple[int, ...]:
+        if self.shape is None or len(self.shape) != 2:
+            self.refuse(f"{what}Proj needs a matrix. Give a 2-D start, or use pyproximal.{what} in a Sum.")
+        return self.shape
+
     def _spread(self, array: np.ndarray, what: str) -> np.ndarray:
         shape = self.shape or (self.size,)
         if array.size != self.size:
