@@ -1,102 +1,40 @@
 """Stock terms beside their meaning in cvxpy, shared by the policy tests."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
 import pylops as pl
 import pyproximal as pp
-import scipy.linalg
 import scipy.sparse as sps
 from pyproximal import projection as proj
-
-from pdba_ops.prox import Equals
-
-N = 12
-rng = np.random.default_rng(4)
-b, q, imaginary = rng.standard_normal((3, N))
-z = b + 1j * imaginary
-w = rng.uniform(0.5, 2.0, N)
-A = rng.standard_normal((5, N)) / 2
-C = A + 0.5j * rng.standard_normal((5, N))
-SKEW = np.triu(np.ones((N, N)), 1) - np.tril(np.ones((N, N)), -1)
-ROTATION = np.linalg.qr(rng.standard_normal((N, N)))[0]
-FOURIER = np.fft.fft(np.eye(N), norm="ortho")
-GAINS = np.where(np.arange(N) % 4 == 0, 0.0, q)
-PICKED, REST = np.array([7, 0, 3, 9, 4]), np.array([1, 2, 5, 6, 8, 10, 11])
-FILTER = np.array([1.0, 0.5, -0.25])
-
-
-@dataclass(frozen=True)
-class Case:
-    """``meaning(x)`` lists the summands and constraints of ``term()``."""
-
-    term: Callable
-    meaning: Callable
-    fields: str = "rc"
-
-
-def matrix(x, rows=3):
-    return cp.reshape(x, (rows, N // rows), order="C")
-
-
-def real(expression):
-    return cp.real(expression) if expression.is_complex() else expression
-
-
-def dot(v, x):
-    return real(np.conj(v) @ x)
-
-
-def half_square(x):
-    return cp.sum_squares(x) / 2
-
-
-def groups(x, rows=3):
-    return cp.norm(matrix(x, rows), 2, axis=0)
-
-
-def within(x, lower, upper):
-    return [x >= lower, x <= upper]
-
-
-def huber(x, alpha):
-    return cp.sum(cp.huber(cp.abs(x), alpha)) / (2 * alpha)
-
-
-def total_variation(x, dims):
-    differences = []
-    for axis in range(len(dims)):
-        units = np.eye(N).reshape(*dims, N)
-        differences.append(np.diff(units, axis=axis, append=units.take([-1], axis)).reshape(N, N) @ x)
-    return cp.sum(cp.norm(cp.vstack(differences), 2, axis=0))
-
-
-def convolution_misfit(x, h, data, nfft):
-    circulant = scipy.linalg.circulant(np.pad(h, (0, nfft - h.size)))[:, : data.size]
-    return half_square(circulant @ x - np.pad(data, (0, nfft - data.size)))
-
-
-def ky_fan(x, k):
-    """The sum of the k largest singular values."""
-    X = matrix(x)
-    return cp.lambda_sum_largest(cp.bmat([[np.zeros((3, 3)), X], [X.T, np.zeros((4, 4))]]), k)
-
-
-def dense(entries):
-    return pl.MatrixMult(entries, dtype=entries.dtype)
-
-
-def hidden(entries):
-    """An operator whose matrix cannot be seen."""
-    return pl.FunctionOperator(entries.dot, entries.conj().T.dot, *entries.shape, dtype=entries.dtype)
-
-
-def restrictions():
-    return [pl.Restriction(N, PICKED), pl.Restriction(N, REST)]
-
+from test_policy_nested_cases import WRAPPERS
+from test_policy_vocabulary import (
+    FILTER,
+    GAINS,
+    PICKED,
+    SKEW,
+    A,
+    C,
+    Case,
+    N,
+    b,
+    convolution_misfit,
+    dense,
+    dot,
+    groups,
+    half_square,
+    hidden,
+    huber,
+    ky_fan,
+    matrix,
+    q,
+    restrictions,
+    total_variation,
+    w,
+    within,
+    z,
+)
 
 FUNCTIONS = {
     "L1": Case(lambda: pp.L1(w, b), lambda x: [w @ cp.abs(x - b)]),
@@ -234,101 +172,6 @@ SETS = {
     ),
 }
 
-WRAPPERS = {
-    "c Box": Case(lambda: 2.0 * pp.Box(0, 1), lambda x: within(x, 0, 1), "r"),
-    "c Huber": Case(lambda: 2.0 * pp.Huber(0.5), lambda x: [2 * huber(x, 0.5)]),
-    "Box + v": Case(lambda: pp.Box(-1, 1) + q, lambda x: [q @ x, *within(x, -1, 1)], "r"),
-    "L1 - v": Case(lambda: pp.L1() - z, lambda x: [cp.norm1(x), -dot(z, x)], "c"),
-    "Box(a x + b)": Case(
-        lambda: pp.Box(0, w).precomposition(-2.0, b), lambda x: within(b - 2 * x, 0, w), "r"
-    ),
-    "L1(a x + b)": Case(
-        lambda: pp.L1(0.3, q).precomposition(-2.0, b), lambda x: [0.3 * cp.norm1(b - 2 * x - q)]
-    ),
-    "L21(a x)": Case(lambda: pp.L21(3).precomposition(-0.5, 0.0), lambda x: [cp.sum(groups(x)) / 2]),
-    "Equals(a x + b)": Case(lambda: Equals(q).precomposition(2.0, b), lambda x: [2 * x + b == q]),
-    "c L2(a x + b)": Case(
-        lambda: 3.0 * (pp.L2(pl.Diagonal(GAINS), w) + q).precomposition(0.5, b),
-        lambda x: [3 * half_square(np.diag(GAINS) @ (x / 2 + b) - w), 3 * dot(q, x / 2 + b)],
-    ),
-    "c TV(a x + b) + v": Case(
-        lambda: 0.3 * pp.TV((3, 4)).precomposition(2.0, b) + q,
-        lambda x: [0.3 * total_variation(2 * x + b, (3, 4)), dot(q, x)],
-    ),
-    "L1.H": Case(lambda: pp.L1(w, b).H, lambda x: [dot(b, x), cp.abs(x) <= w]),
-    "L2.H": Case(lambda: pp.L2(b=b, q=q, sigma=2.0).H, lambda x: [half_square(x - q) / 2, dot(b, x - q)]),
-    "L2 matrix.H": Case(
-        lambda: pp.L2(dense(2 * ROTATION), b).H, lambda x: [half_square(x) / 4, dot(b, ROTATION @ x) / 2]
-    ),
-    "Quadratic.H": Case(lambda: pp.Quadratic(b=q, c=2.0).H, lambda x: [-2, x == q]),
-    "L21.H": Case(lambda: pp.L21(3, 1.5).H, lambda x: [groups(x) <= 1.5]),
-    "Huber.H": Case(lambda: pp.Huber(0.5).H, lambda x: [half_square(x) / 2, cp.abs(x) <= 1]),
-    "Box.H": Case(lambda: pp.Box(-w, np.inf).H, lambda x: [-w @ x, x <= 0], "r"),
-    "EuclideanBall.H": Case(lambda: pp.EuclideanBall(b, 2.0).H, lambda x: [dot(b, x), 2 * cp.norm2(x)]),
-    "Simplex.H": Case(lambda: pp.Simplex(N, 2.0).H, lambda x: [2 * cp.max(x)], "r"),
-    "NuclearBall.H": Case(
-        lambda: pp.NuclearBall((3, 4), 2.0).H, lambda x: [2 * cp.sigma_max(matrix(x))], "r"
-    ),
-    "(c Huber(a x + b) + v).H": Case(
-        lambda: (3.0 * pp.Huber(0.5).precomposition(0.5, b) + q).H,
-        lambda x: [half_square(x - q) * 2 / 3, -2 * dot(b, x - q), cp.abs(x - q) <= 1.5],
-    ),
-    "TV.H.H": Case(lambda: pp.TV((3, 4)).H.H, lambda x: [total_variation(x, (3, 4))], "r"),
-    "Orthogonal": Case(
-        lambda: pp.Orthogonal(pp.L1(), dense(ROTATION), b=b), lambda x: [cp.norm1(ROTATION @ x + b)]
-    ),
-    "Orthogonal FFT": Case(
-        lambda: pp.Orthogonal(pp.L1(), pl.signalprocessing.FFT(N, norm="ortho")),
-        lambda x: [cp.norm1(FOURIER @ x)],
-    ),
-    "Orthogonal frame": Case(
-        lambda: pp.Orthogonal(pp.Huber(1.0), hidden(2 * ROTATION[:5]), True, alpha=4.0),
-        lambda x: [huber(2 * ROTATION[:5] @ x, 1.0)],
-    ),
-    "Orthogonal but not": Case(lambda: pp.Orthogonal(pp.L1(), dense(A)), lambda x: [cp.norm1(A @ x)]),
-    "Orthogonal TV": Case(
-        lambda: pp.Orthogonal(pp.TV((3, 4), 0.5), dense(FOURIER)),
-        lambda x: [total_variation(FOURIER @ x, (3, 4)) / 2],
-    ),
-    "Orthogonal VStack": Case(
-        lambda: pp.Orthogonal(pp.VStack([pp.L1(), pp.L2()], [2, 3]), hidden(A)),
-        lambda x: [cp.norm1(A[:2] @ x), half_square(A[2:] @ x)],
-    ),
-    "Sum": Case(
-        lambda: pp.Sum([pp.L1(0.3), pp.Box(-1, 3), pp.TV((3, 4), 0.2), pp.Box(-2, w)], [0.1, 0.2, 0.3, 0.4]),
-        lambda x: [0.3 * cp.norm1(x), 0.2 * total_variation(x, (3, 4)), *within(x, -1, w)],
-        "r",
-    ),
-    "Sum as a mean": Case(
-        lambda: pp.Sum([pp.L1(), pp.L2(b=b)], [0.25, 0.75], use_parallel=True, use_original_tau=True),
-        lambda x: [cp.norm1(x) / 4, 0.75 * half_square(x - b)],
-    ),
-    "VStack + v": Case(
-        lambda: (
-            pp.VStack(
-                [
-                    pp.VStack([pp.L1(), pp.L21(1, 0.0)], [3, 3]),
-                    pp.TV((2, 3), 0.0),
-                ],
-                [6, 6],
-            )
-            + q
-        ),
-        lambda x: [cp.norm1(x[:3]), dot(q, x)],
-    ),
-    "VStack(a x + b)": Case(
-        lambda: pp.VStack([pp.L2(hidden(A[:, :7]), w[:5]), pp.L1Ball(5, 2.0)], [7, 5]).precomposition(2.0, b),
-        lambda x: [half_square(A[:, :7] @ (2 * x + b)[:7] - w[:5]), cp.norm1((2 * x + b)[7:]) <= 2],
-    ),
-    "VStack.H": Case(
-        lambda: pp.VStack([pp.L1(), pp.Euclidean(0.0)], [7, 5]).H, lambda x: [cp.abs(x[:7]) <= 1, x[7:] == 0]
-    ),
-    "VStack restr": Case(
-        lambda: pp.VStack([pp.Sum([pp.L1(), pp.L1Ball(5, 2.0)]), pp.Huber(1.0)], restr=restrictions()),
-        lambda x: [cp.norm1(x[PICKED]), cp.norm1(x[PICKED]) <= 2, huber(x[REST], 1.0)],
-    ),
-}
-
 CASES = FUNCTIONS | SETS | WRAPPERS
 NAMES_AND_FIELDS = [(name, field) for name, case in CASES.items() for field in case.fields]
 DOUBLE = {"r": np.float64, "c": np.complex128}
@@ -343,12 +186,19 @@ def point(field):
 
 
 @functools.cache
-def oracle(name, field, tau):
-    """Return the prox of a case at ``point(field)``, and the case's value there."""
-    x = cp.Variable(N, complex=field == "c")
+def _prox_problem(name, field):
+    x, pull = cp.Variable(N, complex=field == "c"), cp.Parameter(nonneg=True)
     parts = CASES[name].meaning(x)
     constraints = [part for part in parts if isinstance(part, cp.Constraint)]
     function = sum((part for part in parts if not isinstance(part, cp.Constraint)), cp.Constant(0.0))
-    problem = cp.Problem(cp.Minimize(function + half_square(x - point(field)) / tau), constraints)
+    objective = cp.Minimize(function + pull * half_square(x - point(field)))
+    return cp.Problem(objective, constraints), x, pull, function
+
+
+@functools.cache
+def oracle(name, field, tau):
+    """Return the prox of a case at ``point(field)``, and the case's value there."""
+    problem, x, pull, function = _prox_problem(name, field)
+    pull.value = 1 / tau
     problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     return x.value, float(function.value)

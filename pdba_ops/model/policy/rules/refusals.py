@@ -4,6 +4,7 @@ from typing import Any, NoReturn
 
 import pyproximal
 from pyproximal import projection
+from pyproximal.optimization.pnp import _Denoise
 from pyproximal.ProxOperator import _ChainOperator
 
 from pdba_ops.model.policy._registry import rule
@@ -36,7 +37,7 @@ _REASONS: dict[tuple[type, ...], str] = {
     (pyproximal.QuadraticEnvelopeRankL2,): (
         "has a prox that can fail and a value that does not match it. Use L2(b=M) with Nuclear."
     ),
-    (pyproximal.RED,): (
+    (pyproximal.RED, _Denoise): (
         "has only an approximate prox, of a function that need not be convex. "
         "If the denoiser is firmly nonexpansive, wrap it in pdba_ops.Resolvent."
     ),
