@@ -77,3 +77,17 @@ class ExactProx(ProxOperator, ABC):
         if steps.size != 1 or steps.dtype.kind not in "fiu" or not 0 < steps.item() < math.inf:
             raise ValueError(f"{type(self).__name__}: tau must be one positive finite number, got {tau!r}")
         return float(steps.item())
+
+
+class Seminorm(ExactProx):
+    """A seminorm. Its prox splits ``x`` in two, and the other part is a projection onto a dual ball."""
+
+    @abstractmethod
+    def _split(self, x: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the prox and ``x`` minus it, each computed so that it keeps its digits when small."""
+
+    def _prox(self, x: np.ndarray, tau: float) -> np.ndarray:
+        return self._split(x, tau)[0]
+
+    def _proxdual(self, x: np.ndarray, tau: float) -> np.ndarray:
+        return self._split(x, 1.0)[1]

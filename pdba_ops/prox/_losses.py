@@ -1,0 +1,196 @@
+"""Data-fit terms that act on each entry alone."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import expit, kl_div, wrightomega
+
+from pdba_ops.prox._arrays import as_double, ratio
+from pdba_ops.prox._base import ExactProx
+from pdba_ops.prox._parameters import common_size, finite, non_negative
+
+
+class Poisson(ExactProx):
+    r"""The Kullback-Leibler divergence of counts :math:`b` from the expected counts :math:`x + r`.
+
+    .. math:: f(x) = \sum_i w_i \left(x_i + r_i - b_i + b_i \log \frac{b_i}{x_i + r_i}\right)
+
+    This is the negative Poisson log-likelihood, up to a constant. It is infinite unless
+    :math:`x + r \ge 0`, strictly so where :math:`w b > 0`. A zero weight keeps that constraint.
+
+    Parameters
+    ----------
+    b : float or array_like
+        The counts. Non-negative, and not necessarily whole.
+    background : float or array_like, optional
+        The known non-negative mean :math:`r` that adds to the signal.
+    weight : float or array_like, optional
+        Non-negative.
+    """
+
+    real_only = True
+
+    def __init__(self, b: ArrayLike, background: ArrayLike = 0.0, weight: ArrayLike = 1.0) -> None:
+        self.b = non_negative("b", b)
+        self.background = non_negative("background", background)
+        self.weight = non_negative("weight", weight)
+        super().__init__(common_size(b=self.b, background=self.background, weight=self.weight))
+
+    def prox(self, x: ArrayLike, tau: float) -> np.ndarray:
+        """Return the minimiser over ``u`` of ``tau f(u) + |u - x|^2 / 2``, at which ``f`` is finite."""
+        result = super().prox(x, tau)
+        flat = result.ravel()
+        # Rounding, to single precision above all, can land on the domain's edge or just beyond it.
+        mean = flat + as_double(self.background)
+        outside = (mean < 0) | ((mean == 0) & (self.b > 0) & (self.weight > 0))
+        flat[outside] = np.nextafter(flat[outside], np.inf)
+        return flat.reshape(result.shape)
+
+    def _value(self, x: np.ndarray) -> float:
+        mean, weight = x + as_double(self.background), as_double(self.weight)
+        if np.any(mean < 0):
+            return np.inf
+        b = np.where(weight > 0, as_double(self.b), 0.0)
+        # Near a perfect fit the plain formula cancels.
+        excess = np.clip(ratio(mean - b, b), -0.5, 0.5)
+        near = (b > 0) & (np.abs(excess) < 0.5)
+        return np.sum(weight * np.where(near, b * (excess - np.log1p(excess)), kl_div(b, mean)))
+
+    def _prox(self, x: np.ndarray, tau: float) -> np.ndarray:
+        b, r, t = as_double(self.b), as_double(self.background), tau * as_double(self.weight)
+        # Stationarity is (u - x + t)(u + r) = t b.
+        spread = np.hypot(x + r - t, 2 * np.sqrt(t * b))
+        return np.maximum(_larger_root(r + t - x, t * (r - b) - r * x, spread), 0.0 - r)
+
+    def _proxdual(self, x: np.ndarray, tau: float) -> np.ndarray:
+        b, r, w = as_double(self.b), as_double(self.background), as_double(self.weight)
+        # Stationarity in m = -y is (m + x + tau r)(m + w) = tau w b.
+        shifted = x + tau * r
+        spread = np.hypot(shifted - w, 2 * np.sqrt(tau * w * b))
+        return np.minimum(-_larger_root(shifted + w, w * (x + tau * (r - b)), spread), w)
+
+
+def _larger_root(linear: np.ndarray, constant: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Solve ``u^2 + linear u + constant = 0``, whose roots are ``spread`` apart, without cancellation."""
+    far = (np.abs(linear) + spread) / 2
+    return np.where(linear > 0, ratio(-constant, far), far)
+
+
+class _MarginLoss(ExactProx):
+    """A weighted loss of each margin, which is a label times a score."""
+
+    real_only = True
+
+    def __init__(self, labels: ArrayLike = 1, weight: ArrayLike = 1.0) -> None:
+        self.labels = finite("labels", labels)
+        if np.any(np.abs(self.labels) != 1):
+            raise ValueError("labels must be -1 or +1; for labels 0 and 1, pass 2 * labels - 1")
+        self.weight = non_negative("weight", weight)
+        super().__init__(common_size(labels=self.labels, weight=self.weight))
+
+
+class Logistic(_MarginLoss):
+    r"""The loss of logistic regression on the scores :math:`x`.
+
+    .. math:: f(x) = \sum_i w_i \log(1 + e^{-y_i x_i})
+
+    Parameters
+    ----------
+    labels : int or array_like, optional
+        The classes :math:`y`, each -1 or +1.
+    weight : float or array_like, optional
+        Non-negative.
+    """
+
+    def _value(self, x: np.ndarray) -> float:
+        return np.sum(self.weight * np.logaddexp(0.0, -(self.labels * x)))
+
+    def _prox(self, x: np.ndarray, tau: float) -> np.ndarray:
+        return self.labels * _logistic_margin(self.labels * x, tau * as_double(self.weight))
+
+    def _proxdual(self, x: np.ndarray, tau: float) -> np.ndarray:
+        weight = as_double(self.weight)
+        return -weight * self.labels * expit(-_logistic_margin(self.labels * x / tau, weight / tau))
+
+
+def _logistic_margin(margin: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Solve ``z = margin + t expit(-z)``."""
+    # Mirroring makes the root non-negative. The equation is concave there, so Newton's steps
+    # rise to it from any lower bound.
+    centred = margin + t / 2
+    margin = np.where(centred < 0, -(margin + t), margin)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # Replacing expit(-z) by exp(-z) / 2 gives such a bound, short by at most log 2.
+        log_half = np.log(t / 2)
+        gain = wrightomega(log_half - margin)
+        z = np.maximum(np.where(gain > 1, log_half - np.log(gain), margin + gain), 0.0)
+    for _ in range(5):  # the error e shrinks to e^2 / 2 or less each time
+        miss = expit(-z)
+        residual = np.where(z < 1, z - np.abs(centred) + t / 2 * np.tanh(z / 2), z - margin - t * miss)
+        z = z - residual / (1 + t * miss * (1 - miss))
+    return np.copysign(z, centred)
+
+
+class Hinge(_MarginLoss):
+    r"""The loss of a support vector machine on the scores :math:`x`.
+
+    .. math:: f(x) = \sum_i w_i \max(0, 1 - y_i x_i)
+
+    Parameters
+    ----------
+    labels : int or array_like, optional
+        The classes :math:`y`, each -1 or +1.
+    weight : float or array_like, optional
+        Non-negative.
+    """
+
+    def _value(self, x: np.ndarray) -> float:
+        return np.sum(self.weight * np.maximum(0.0, 1 - self.labels * x))
+
+    def _prox(self, x: np.ndarray, tau: float) -> np.ndarray:
+        margin = self.labels * x
+        return self.labels * np.clip(1.0, margin, margin + tau * as_double(self.weight))
+
+    def _proxdual(self, x: np.ndarray, tau: float) -> np.ndarray:
+        return self.labels * np.clip(self.labels * x - tau, -as_double(self.weight), 0.0)
+
+
+class Quantile(ExactProx):
+    r"""The pinball loss, whose best constant fit is the quantile :math:`q` of :math:`b`.
+
+    .. math:: f(x) = \sum_i w_i \max(q_i (b_i - x_i), (1 - q_i)(x_i - b_i))
+
+    Parameters
+    ----------
+    b : float or array_like, optional
+        The observations.
+    level : float or array_like, optional
+        The quantile :math:`q`, from 0 to 1.
+    weight : float or array_like, optional
+        Non-negative.
+    """
+
+    real_only = True
+
+    def __init__(self, b: ArrayLike = 0.0, level: ArrayLike = 0.5, weight: ArrayLike = 1.0) -> None:
+        self.b = finite("b", b)
+        self.level = non_negative("level", level)
+        if np.any(self.level > 1):
+            raise ValueError(f"level must lie between 0 and 1, but holds {self.level.max()}")
+        self.weight = non_negative("weight", weight)
+        super().__init__(common_size(b=self.b, level=self.level, weight=self.weight))
+
+    def _slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivative below ``b`` and above it."""
+        level, weight = as_double(self.level), as_double(self.weight)
+        return -level * weight, (1 - level) * weight
+
+    def _value(self, x: np.ndarray) -> float:
+        below, above = self._slopes()
+        return np.sum(np.maximum(below * (x - self.b), above * (x - self.b)))
+
+    def _prox(self, x: np.ndarray, tau: float) -> np.ndarray:
+        below, above = self._slopes()
+        return np.clip(as_double(self.b), x - tau * above, x - tau * below)
+
+    def _proxdual(self, x: np.ndarray, tau: float) -> np.ndarray:
+        return np.clip(x - tau * as_double(self.b), *self._slopes())

@@ -1,0 +1,235 @@
+"""Compiled 1-D total-variation denoising by the taut string.
+
+The running sum of the answer is the shortest string through a tube around the running sum of the
+data, whose half-width at each difference is that difference's weight. The answer is the string's
+slope. A *knot* is a point where the string bends on a wall; its *offset* is the string's height
+above the tube's centre there. Sums start afresh at knots, so rounding errors stay local.
+
+A weight is a float, or a contiguous vector with one entry per difference.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import uint64
+
+from pdba_ops.jit import kernel
+
+# Unsigned indices spare numba its test for negative ones.
+ZERO, ONE, SHORT_RUN = np.uint64(0), np.uint64(1), np.uint64(4)
+# A sample costs the hulls about as much as this many steps of a scan.
+RESCANS_PER_SAMPLE = 10
+# Fibres gathered together, so that whole cache lines are used.
+TILE = 16
+# Columns of a hull: an edge's far end, the offset there, the data summed under it, and its slope.
+END, OFFSET, SUM, SLOPE = range(4)
+
+# Python never calls these routines and they never allocate: no wrappers, no reference counts.
+_BARE = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, "fastmath": {"contract"}}
+_internal = kernel(**_BARE)
+_inlined = kernel(forceinline=True, **_BARE)
+
+
+@_inlined
+def _half_width(weight: Any, k: Any) -> float:
+    if isinstance(weight, float):
+        return weight
+    return weight[k]
+
+
+@_inlined
+def _fibre_weight(weights: Any, fibre: int) -> Any:
+    if isinstance(weights, float):
+        return weights
+    return weights[fibre % len(weights)]
+
+
+@_inlined
+def _fill(out: np.ndarray, start: Any, stop: Any, value: float) -> None:
+    """Write a run. Overshooting is harmless, as runs come in order, and saves a mispredicted loop."""
+    if start + SHORT_RUN <= uint64(out.size):
+        for k in range(SHORT_RUN):
+            out[start + k] = value
+        start += SHORT_RUN
+    while start < stop:
+        out[start] = value
+        start += ONE
+
+
+@_internal
+def _scan(x: np.ndarray, weight: Any, out: np.ndarray, start: Any, offset: float, credit: int) -> Any:
+    """Find each knot by narrowing the cone of feasible slopes from the previous one.
+
+    The inner loop has a single branch, but it reads again what lay beyond the previous knot, which
+    can take quadratic time. So it gives up when such reads exhaust ``credit``, and returns the last
+    knot, its offset and the furthest sample read.
+    """
+    last = uint64(x.size) - ONE
+    k = start
+    while start <= last and credit >= 0:
+        # Runs of one sample, the rule at small weights, need neither a cone nor a division.
+        while start + ONE < last:
+            width, pull = _half_width(weight, start), (np.float64(x[start + ONE]) - x[start]) + offset
+            if not abs(pull) > 2.0 * width + _half_width(weight, start + ONE):
+                break
+            bent = np.copysign(width, pull)
+            out[start] = x[start] + (bent - offset)
+            start, offset = start + ONE, bent
+        base = np.float64(x[start])
+        total, length = -offset, 1.0
+        width = _half_width(weight, start) if start < last else 0.0
+        low, high = total - width, total + width
+        low_at = high_at = start
+        floor = low
+        k = start + ONE
+        while k < last:
+            total += x[k] - base
+            length += 1.0
+            width, inverse = _half_width(weight, k), 1.0 / length
+            floor, ceiling = (total - width) * inverse, (total + width) * inverse
+            new_low = low if low > floor else floor
+            new_high = high if high < ceiling else ceiling
+            if new_low > new_high:
+                break
+            low_at = k if floor >= low else low_at
+            high_at = k if ceiling <= high else high_at
+            low, high = new_low, new_high
+            k += ONE
+        if k >= last:  # the tube closes at the end of the signal
+            floor = (total + (x[last] - base)) / (last - start + ONE)
+            if not (floor < low or floor > high):
+                _fill(out, start, last + ONE, base + floor)
+                return last + ONE, 0.0, last
+        rises = floor > high
+        knot = high_at if rises else low_at
+        _fill(out, start, knot + ONE, base + (high if rises else low))
+        offset = _half_width(weight, knot) * (2.0 * rises - 1.0)
+        credit += RESCANS_PER_SAMPLE * np.int64(knot + ONE - start) - np.int64(k - knot)
+        start = knot + ONE
+    return start, offset, k
+
+
+@_inlined
+def _extend(hull: np.ndarray, first: Any, top: Any, end: float, offset: float, total: float) -> Any:
+    """Append a wall point to the convex chain ``hull[first : top + 1]``, and return the new top."""
+    rise, run = total + (offset - hull[top, OFFSET]), end - hull[top, END]
+    while top > first and rise <= hull[top, SLOPE] * run:
+        total += hull[top, SUM]
+        top -= ONE
+        rise, run = total + (offset - hull[top, OFFSET]), end - hull[top, END]
+    top += ONE
+    hull[top, END], hull[top, OFFSET], hull[top, SUM], hull[top, SLOPE] = end, offset, total, rise / run
+    return top
+
+
+@_inlined
+def _advance(
+    chain: np.ndarray, first: Any, top: Any, edge: np.ndarray, at: Any, out: np.ndarray, sign: float
+) -> Any:
+    """Emit the edges of ``chain`` that the other wall's single edge, ``edge[at]``, cuts through.
+
+    That edge is re-rooted at each new knot. Returns the row of ``chain`` that holds the last one.
+    """
+    while first < top and chain[first + ONE, SLOPE] + edge[at, SLOPE] < 0.0:
+        start, stop = chain[first, END], chain[first + ONE, END]
+        if stop == edge[at, END]:  # the walls cannot cross: this is rounding
+            break
+        first += ONE
+        _fill(out, uint64(start), uint64(stop), sign * chain[first, SLOPE])
+        edge[at - ONE, END], edge[at - ONE, OFFSET] = stop, -chain[first, OFFSET]
+        edge[at, SUM] += chain[first, SUM]
+        rise = edge[at, SUM] + (edge[at, OFFSET] + chain[first, OFFSET])
+        edge[at, SLOPE] = rise / (edge[at, END] - stop)
+    return first
+
+
+@_internal
+def _follow_hulls(
+    x: np.ndarray, weight: Any, out: np.ndarray, start: Any, offset: float, reach: Any, workspace: Any
+) -> Any:
+    """Find knots in linear time from both walls' convex hulls, and return the last with its offset.
+
+    Side 0 is the upper wall. Side 1 is the lower, kept upside down so that one routine serves both.
+    Stops beyond ``reach``, once the look-ahead that is thrown away is small beside the ground gained.
+    """
+    hulls, first, top, pending = workspace
+    for side in range(2):
+        hulls[side, 0, END], hulls[side, 0, OFFSET] = start, offset * (1 - 2 * side)
+        first[side], top[side], pending[side] = ZERO, ZERO, 0.0
+    last = uint64(x.size) - ONE
+    before, width = abs(offset), _half_width(weight, start) if start < last else 0.0
+    for k in range(start, last + ONE):
+        pending[0] += x[k]
+        pending[1] -= x[k]
+        after = _half_width(weight, k + ONE) if k + ONE < last else 0.0
+        # The string can bend on a wall only where that wall is convex: as a rule on one side only.
+        step = np.float64(x[k + ONE]) - x[k] if k < last else 0.0
+        bend = (before - width) + (after - width) if k < last else 1.0
+        side, end = uint64(step < 0.0), float(k + ONE)
+        for _ in range(int(not bend + abs(step) <= 0.0) + int(bend > abs(step))):
+            other = side ^ ONE
+            top[side] = at = _extend(hulls[side], first[side], top[side], end, width, pending[side])
+            pending[side] = 0.0
+            if at == first[side] + ONE:
+                sign = 2.0 * side - 1.0
+                first[other] = _advance(hulls[other], first[other], top[other], hulls[side], at, out, sign)
+                knot = hulls[0, first[0], END]
+                if knot > reach and knot - start > 256.0 + 32.0 * (end - knot):
+                    return uint64(knot), hulls[0, first[0], OFFSET]
+            side = other
+        before, width = width, after
+    upper = hulls[0]
+    for row in range(first[0], top[0]):
+        _fill(out, uint64(upper[row, END]), uint64(upper[row + ONE, END]), upper[row + ONE, SLOPE])
+    return last + ONE, 0.0
+
+
+@kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def _allocate_workspace(length: int) -> Any:
+    """Return each side's hull, its first and top rows, and the data summed beyond its top."""
+    hulls = np.empty((2, length + 1, 4))  # pages that the hulls never reach cost nothing
+    return hulls, np.empty(2, np.uint64), np.empty(2, np.uint64), np.empty(2)
+
+
+@_internal
+def _denoise_fibre(x: np.ndarray, weight: Any, out: np.ndarray, workspace: Any) -> None:
+    size = uint64(x.size)
+    start, offset, credit = uint64(0), 0.0, x.size + 256
+    while start < size:
+        start, offset, reach = _scan(x, weight, out, start, offset, credit)
+        if start < size:
+            knot, offset = _follow_hulls(x, weight, out, start, offset, reach, workspace)
+            start, credit = knot, np.int64(knot - start)
+
+
+@kernel()
+def denoise_rows(x: np.ndarray, weights: Any, out: np.ndarray) -> None:
+    """Write the prox of total variation of each row of ``x`` to ``out``, which must not overlap it.
+
+    Both are C-contiguous and not empty, float32 or float64. ``weights`` is a float, or a C-contiguous
+    float64 matrix with a column per difference and either one row or one per row of ``x``.
+    """
+    workspace = _allocate_workspace(x.shape[1])
+    for row in range(len(x)):
+        _denoise_fibre(x[row], _fibre_weight(weights, row), out[row], workspace)
+
+
+@kernel()
+def denoise_columns(x: np.ndarray, weights: Any, out: np.ndarray) -> None:
+    """Like `denoise_rows`, along the middle axis of 3-D arrays. Fibres are numbered in C order."""
+    outer, length, inner = x.shape
+    workspace = _allocate_workspace(length)
+    gathered = np.empty((min(TILE, inner), length), x.dtype)
+    solved = np.empty(gathered.shape, out.dtype)
+    for block in range(outer):
+        for left in range(0, inner, TILE):
+            count = min(TILE, inner - left)
+            for k in range(length):
+                for j in range(count):
+                    gathered[j, k] = x[block, k, uint64(left + j)]
+            for j in range(count):
+                weight = _fibre_weight(weights, block * inner + left + j)
+                _denoise_fibre(gathered[j], weight, solved[j], workspace)
+            for k in range(length):
+                for j in range(count):
+                    out[block, k, uint64(left + j)] = solved[j, k]
