@@ -60,12 +60,12 @@ class LinearMap:
         self.clinear = getattr(source, "clinear", True)
         if picked := selection(source):
             takes_complex = site.numbers(picked[1], what).dtype.kind == "c"
-            single = False
+            self.rounds_to_single = False
         else:
-            takes_complex, _, single, _ = observe(source, label, False)
+            takes_complex, _, self.rounds_to_single, _ = observe(source, label, False)
         dtype = site.complex_dtype if takes_complex or declared_dtype(source).kind == "c" else site.dtype
         self.range = replace(site, size=int(source.shape[0]), dtype=dtype, shape=None)
-        single = single or (self.matrix is not None and is_single(self.matrix.dtype))
+        single = self.rounds_to_single or (self.matrix is not None and is_single(self.matrix.dtype))
         self.eps = float(np.finfo(np.float32).eps) if single else site.eps
         domain, image = (working_dtype(False, each.is_complex) for each in (site, self.range))
         self._products = Operator(source, label, domain, image, takes_complex)
@@ -110,7 +110,7 @@ def compose(outer: Any, inner: LinearMap) -> Any:
     if outer is None:
         return inner.operator
     last = LinearMap(outer, inner.range)
-    single = max(inner.eps, last.eps) > float(np.finfo(np.float64).eps)
+    single = inner.rounds_to_single or last.rounds_to_single
     product = pylops.FunctionOperator(
         lambda x: last.forward(inner.forward(x)),
         lambda y: inner.adjoint(last.adjoint(y)),

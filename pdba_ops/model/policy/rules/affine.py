@@ -15,7 +15,7 @@ from pdba_ops.model.policy.proxes.sets import AffineSubspace, FixedEntries
 from pdba_ops.prox import Equals
 from pdba_ops.prox._arrays import as_double, ratio
 
-# Up to about a second of factorising, and a few milliseconds a projection.
+# Up to a second or two of factorising, and a few milliseconds a projection.
 MAX_FACTORISED_ENTRIES = 2_000_000
 
 
