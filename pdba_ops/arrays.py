@@ -1,0 +1,53 @@
+"""Small helpers on arrays that every layer needs."""
+
+from typing import Any
+
+import numpy as np
+
+
+def as_floating(value: Any, name: str) -> np.ndarray:
+    """Return a user's array with a dtype that we compute in. It may share the user's memory."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged. Pass one array of numbers.") from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} has dtype {array.dtype}. Pass an array of numbers.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity. Replace those entries, e.g. with numpy.nan_to_num.")
+    return array.astype(working_dtype(is_single(array.dtype), array.dtype.kind == "c"), copy=False)
+
+
+def is_single(dtype: np.dtype) -> bool:
+    """Whether ``dtype`` is a floating type no finer than float32."""
+    return dtype.kind in "fc" and np.finfo(dtype).bits <= 32
+
+
+def working_dtype(single: bool, is_complex: bool) -> np.dtype:
+    """One of float32, float64, complex64 and complex128."""
+    return np.dtype(("F" if single else "D") if is_complex else ("f" if single else "d"))
+
+
+def real_view(x: np.ndarray) -> np.ndarray:
+    """View a contiguous vector as reals, with the two parts of a complex entry side by side."""
+    return x.view(x.real.dtype) if x.dtype.kind == "c" else x
+
+
+def inner(x: np.ndarray, y: np.ndarray) -> float:
+    """``Re <x, y>`` of two vectors, summed in float64."""
+    if x.dtype.char == "d" and x.size < 8192:
+        return float(x.dot(y).real)
+    if x.dtype.kind == "c":
+        return inner(x.real, y.real) + inner(x.imag, y.imag)
+    # Not BLAS: its threads would go on spinning beside the kernels' own.
+    return float(np.einsum("i,i->", x, y.real, dtype=np.float64))
+
+
+def noise(size: int, dtype: np.dtype, seed: int) -> np.ndarray:
+    """A seeded vector with entries uniform in [-1, 1], the same in either precision."""
+    real = np.finfo(dtype).dtype
+    count = size * (2 if dtype.kind == "c" else 1)
+    values = np.random.default_rng(seed).random(count, dtype=np.float32).astype(real, copy=False)
+    values *= 2
+    values -= 1
+    return values.view(dtype)

@@ -1,0 +1,1 @@
+"""Half-spaces, projections onto their intersections, and the paper's general schemes."""
