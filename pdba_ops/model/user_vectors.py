@@ -1,0 +1,68 @@
+"""Between the user's x and y and the flat vector of the standard form."""
+
+import weakref
+
+import numpy as np
+
+from .spaces import Starts
+from .standard_form import Branch, StandardForm
+
+# Dual blocks made by a rewrite cannot be recovered from x and y. They are kept for as long as the array that
+# they were returned with lives, so that a warm start from a result is whole.
+_hidden_duals: dict[int, list[np.ndarray]] = {}
+
+
+def primal_arrays(form: StandardForm, flat: np.ndarray) -> list[np.ndarray]:
+    """Copies of the unknowns, in the user's shapes and dtypes."""
+    pairs = zip(form.primal, form.spaces.x, strict=True)
+    return [block.view(flat).astype(space.dtype).reshape(space.shape) for block, space in pairs]
+
+
+def dual_arrays(form: StandardForm, flat: np.ndarray) -> list[np.ndarray]:
+    """One dual vector for each g that the user wrote."""
+    arrays = []
+    for branches, space in zip(form.rows, form.spaces.y, strict=True):
+        y = np.zeros(space.shape, space.dtype)
+        for branch in branches:
+            branch.add_adjoint(form.dual[branch.dual].view(flat), y.reshape(-1))
+        arrays.append(y)
+    return arrays
+
+
+def keep_hidden_duals(form: StandardForm, flat: np.ndarray, y: list[np.ndarray]) -> None:
+    """Tie the dual blocks that ``y`` does not show to its first array."""
+    if hidden := _hidden(form):
+        _hidden_duals[id(y[0])] = [form.dual[j].view(flat).copy() for j in hidden]
+        weakref.finalize(y[0], _hidden_duals.pop, id(y[0]), None)
+
+
+def fill(form: StandardForm, flat: np.ndarray, x0: Starts, y0: Starts) -> None:
+    """Write the starts into a zeroed flat vector."""
+    for block, start in zip(form.primal, x0, strict=True):
+        if start is not None:
+            block.view(flat)[:] = start.ravel()
+    for branches, start in zip(form.rows, y0, strict=True):
+        if start is not None:
+            plain = [branch for branch in branches if branch.inner is None]
+            for branch in plain:
+                sharing = sum(_overlap(branch, other) for other in plain)
+                form.dual[branch.dual].view(flat)[:] = start.ravel()[branch.part] / sharing
+    views = [form.dual[j].view(flat) for j in _hidden(form)]
+    kept = _hidden_duals.get(id(y0[0]), [])
+    if [(each.size, each.dtype) for each in kept] == [(each.size, each.dtype) for each in views]:
+        for view, values in zip(views, kept, strict=True):
+            view[:] = values
+
+
+def _overlap(branch: Branch, other: Branch) -> bool:
+    return branch.part.start < other.part.stop and other.part.start < branch.part.stop
+
+
+def _hidden(form: StandardForm) -> list[int]:
+    shown = {
+        branch.dual
+        for row in form.rows
+        for branch in row
+        if branch.inner is None and sum(_overlap(branch, other) for other in row) == 1
+    }
+    return [j for j in range(len(form.dual)) if j not in shown]
