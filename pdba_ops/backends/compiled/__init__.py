@@ -1,0 +1,1 @@
+"""Fused, threaded numba kernels that work through a vector one cache-sized tile at a time."""

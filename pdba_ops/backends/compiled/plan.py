@@ -1,0 +1,79 @@
+"""Which parts of a problem run as kernels, and the tables that those kernels read."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...model.standard_form import Block, Link, StandardForm
+from .bands import Bands, real_bands, shifted
+from .tables import ROW, Pool, Taps, plain_tiles, prox_tiles, taps
+
+
+@dataclass
+class BlockPlan:
+    """One block's tiles, the bands that end in it, and the links without a kernel that do."""
+
+    span: slice
+    plain: np.ndarray
+    tiles: np.ndarray
+    has_prox_kernel: bool
+    taps: Taps
+    foreign: list[Link]
+
+
+@dataclass
+class LinkPlan:
+    """A link as bands, each list of them between one dual block and the primal block."""
+
+    forward: dict[int, Taps]
+    adjoint: dict[int, Taps]
+
+
+class Plan:
+    """The tables of one problem. ``links`` is keyed by the ``id`` of each link that has a kernel."""
+
+    def __init__(self, form: StandardForm) -> None:
+        numbers, indices = Pool(form.real_dtype), Pool(np.dtype(np.uint32))
+        count = len(form.primal)
+        arriving: list[list[Bands]] = [[] for _ in form.blocks]
+        foreign: list[list[Link]] = [[] for _ in form.blocks]
+        self.links: dict[int, LinkPlan] = {}
+        for link in form.links:
+            by_dual = _link_bands(link)
+            if by_dual is None:
+                for index in (link.primal, *(count + branch.dual for branch in link.branches)):
+                    foreign[index].append(link)
+                continue
+            self.links[id(link)] = plan = LinkPlan({}, {})
+            for j, bands in by_dual.items():
+                adjoint = [band.adjoint() for band in bands]
+                arriving[count + j].append(shifted(bands, 0, form.primal[link.primal].span.start))
+                arriving[link.primal].append(shifted(adjoint, 0, form.dual[j].span.start))
+                plan.forward[j] = taps([bands], numbers, indices)
+                plan.adjoint[j] = taps([adjoint], numbers, indices)
+
+        def block_plan(block: Block, links: list[Bands], others: list[Link]) -> BlockPlan:
+            plain, tiles = plain_tiles(0, block.span.stop - block.span.start), prox_tiles(block, numbers)
+            packed = taps(links, numbers, indices)
+            return BlockPlan(
+                block.span, plain, plain if tiles is None else tiles, tiles is not None, packed, others
+            )
+
+        self.blocks = list(map(block_plan, form.blocks, arriving, foreign))
+        self.primal, self.dual = self.blocks[:count], self.blocks[count:]
+        self.foreign = [link for link in form.links if id(link) not in self.links]
+        self.numbers, self.indices = numbers.pack(), indices.pack()
+        self.largest_tile = max(
+            ROW, *(int((each.tiles[:, 1] * each.tiles[:, 2]).max()) for each in self.blocks)
+        )
+
+
+def _link_bands(link: Link) -> dict[int, Bands] | None:
+    operator = link.operator
+    whole = all(
+        branch.inner is None and branch.part == slice(0, operator.shape[0]) for branch in link.branches
+    )
+    if operator.domain != operator.image or not whole:
+        return None
+    bands = real_bands(operator.source, operator.image.kind == "c")
+    return None if bands is None else {branch.dual: bands for branch in link.branches}

@@ -1,0 +1,66 @@
+"""Threads that share the tiles of a kernel.
+
+numba's own thread pools abort after a fork or when two Python threads use them at once. Here the caller takes
+tiles too, and takes all that nobody else has, so a helper that is busy or gone costs only time.
+"""
+
+import os
+import threading
+import time
+from queue import SimpleQueue
+from typing import Any
+
+import numpy as np
+
+from .kernels import BOARD_STRIDE, FINISHED, wait_for
+
+_mailboxes: list[SimpleQueue] = []
+_hiring = threading.Lock()
+_compiled: set[tuple[Any, Any]] = set()
+
+
+def _forget_helpers() -> None:
+    global _hiring
+    _mailboxes.clear()
+    _hiring = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_helpers)
+
+
+def _serve(mailbox: SimpleQueue) -> None:
+    while True:
+        _work(*mailbox.get())
+
+
+def _work(kernel: Any, board: np.ndarray, member: int, arguments: tuple[Any, ...]) -> None:
+    if board[FINISHED] < board[0]:
+        kernel(board, member, *arguments)
+
+
+def _hire(count: int) -> None:
+    with _hiring:
+        while len(_mailboxes) < count:
+            mailbox: SimpleQueue = SimpleQueue()
+            threading.Thread(target=_serve, args=(mailbox,), name="pdba_ops", daemon=True).start()
+            _mailboxes.append(mailbox)
+
+
+def launch(kernel: Any, variant: Any, threads: int, tiles: int, *arguments: Any) -> None:
+    """Run ``kernel(board, member, *arguments)`` until every tile is done.
+
+    ``variant`` tells apart the argument types that the kernel is compiled for.
+    """
+    if (kernel, variant) not in _compiled:
+        threads = 1  # a helper inside the compiler would hold its lock across a fork
+    board = np.zeros(BOARD_STRIDE * (threads + 1), np.int64)
+    board[0], board[1] = tiles, threads
+    if len(_mailboxes) < threads - 1:
+        _hire(threads - 1)
+    for member in range(1, threads):
+        _mailboxes[member - 1].put((kernel, board, member, arguments))
+    if not kernel(board, 0, *arguments):
+        while not wait_for(board):
+            time.sleep(0)
+    _compiled.add((kernel, variant))

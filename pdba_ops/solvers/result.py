@@ -1,0 +1,113 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended without a certified answer, and not because it was asked to stop."""
+
+
+class Status(Enum):
+    """How a solve ended. Only ``CONVERGED`` certifies the answer."""
+
+    CONVERGED = "converged"
+    ITERATION_LIMIT = "iteration limit"
+    TIME_LIMIT = "time limit"
+    STOPPED = "stopped by the callback"
+    INTERRUPTED = "interrupted"
+    SMALL_STEP = "small step"
+    PRECISION_LIMIT = "precision limit"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    NO_SOLUTION = "no solution"
+    NOT_FINITE = "not finite"
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """One entry an iteration. What was not recorded is None.
+
+    Attributes
+    ----------
+    primal_residual, dual_residual : numpy.ndarray
+        As in `Result`.
+    distance : numpy.ndarray or None
+        ``|x_n - x_0|`` of the primal-dual iterate. `PDBA` always records it.
+    objective : numpy.ndarray or None
+        The objective with every constraint counted as met.
+    attraction_gain : numpy.ndarray or None
+        `PDBA` only: the squared distance from the iterate to the one that memory C0 would have given.
+    """
+
+    primal_residual: np.ndarray
+    dual_residual: np.ndarray
+    distance: np.ndarray | None = None
+    objective: np.ndarray | None = None
+    attraction_gain: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.primal_residual)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The end of a solve.
+
+    Attributes
+    ----------
+    x, y : numpy.ndarray or list
+        The primal and dual points that the residuals certify. They are lists where f and g are.
+    status : Status
+        How it ended.
+    message : str
+        The same in words, with what to try.
+    niter : int
+        Iterations since the start, those before a checkpoint included.
+    objective : float or None
+        The value at ``x``. A met constraint counts as 0 and a broken one as infinity.
+        It is None where a term has no value.
+    primal_residual : float
+        The worst relative distance between a g's argument ``L x`` and the point that ``y`` belongs to.
+    dual_residual : float
+        The worst relative size, over the unknowns, of a subgradient of f plus ``L* y``.
+    n_matvec, n_rmatvec : int
+        Applications of each operator and of its adjoint, set-up included.
+    time : float
+        Seconds, set-up included.
+    history : History
+        The course of the solve.
+    backend : str
+        "compiled" or "numpy".
+    """
+
+    x: Any
+    y: Any
+    status: Status
+    message: str
+    niter: int
+    objective: float | None
+    primal_residual: float
+    dual_residual: float
+    n_matvec: int
+    n_rmatvec: int
+    time: float
+    history: History
+    backend: str
+
+    @property
+    def converged(self) -> bool:
+        """Whether every block's relative Kuhn-Tucker residual is under the tolerance."""
+        return self.status is Status.CONVERGED
+
+    def __repr__(self) -> str:
+        objective = "none" if self.objective is None else f"{self.objective:.8g}"
+        return (
+            f"Result: {self.status.value} after {self.niter} iterations, {self.time:.3g} s ({self.backend})\n"
+            f"  objective  {objective}\n"
+            f"  residuals  primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}\n"
+            f"  {self.message}"
+        )

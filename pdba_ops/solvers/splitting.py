@@ -1,0 +1,50 @@
+"""The default method: Scheme 1 with a sequential cut, in the metric of the steps."""
+
+from typing import Any
+
+from ..backends import Backend
+from ..backends.base import Pull, Sums
+from .method import Method
+from .step_sizes import FixedSteps
+
+# L* v is carried along, and recomputed once rounding errors in it may have grown by this factor.
+_MOST_DRIFT = 200.0
+
+
+class SequentialCut(Method):
+    """One ``L`` and one ``L*`` an iteration. ``pull`` adds a quadratic to f."""
+
+    def __init__(self, backend: Backend, steps: FixedSteps, relaxation: float) -> None:
+        self.backend, self.steps, self.relaxation = backend, steps, relaxation
+        self.pull: Pull | None = None
+        self.drift = _MOST_DRIFT if backend.iterate[backend.form.primal_length :].any() else 0.0
+        if backend.form.team.size > 1:  # one member's part of v may be zero when another's is not
+            self.drift = _MOST_DRIFT
+
+    def cut(self, n: int) -> Sums:
+        backend, tau, sigma = self.backend, self.steps.tau, self.steps.sigma
+        if self.drift >= _MOST_DRIFT:
+            backend.refresh_ltv()
+            self.drift = 0.0
+        backend.primal_prox(tau, self.pull)  # a = prox_{tau f}(p - tau L* v)
+        backend.dual_prox(sigma)  # b* = prox_{sigma g*}(v + sigma L a)
+        backend.stationarity(tau)  # w = p - a - tau L* (v - b*)
+        return backend.measure(tau, sigma)
+
+    def move(self, n: int, sums: Sums) -> dict[str, float]:
+        dual = sum(each.ee / sigma for each, sigma in zip(sums.dual, sums.sigma, strict=True))
+        depth = dual + sum(each.dw / tau for each, tau in zip(sums.primal, sums.tau, strict=True))
+        squared = dual + sum(each.ww / tau for each, tau in zip(sums.primal, sums.tau, strict=True))
+        q = depth / squared if squared else 1.0
+        r = self.relaxation * max(q, 0.0)
+        self.backend.relax(r, sums.tau)  # p -= r w, v -= r e
+        self.drift = abs(1 - r) * self.drift + 1
+        self.steps.update(n + 1, q, sums)
+        return {}
+
+    def state(self) -> dict[str, Any]:
+        return {"drift": self.drift, **self.steps.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.drift = float(state["drift"])
+        self.steps.restore(state)

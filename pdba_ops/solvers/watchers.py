@@ -1,0 +1,93 @@
+"""Those who watch a solve: callbacks, the progress bar and Ctrl-C."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pylops.optimization.callback as pylops_callbacks
+
+from .run import Run
+
+
+class Callbacks:
+    """A user's ``callback``: a function of ``x``, a PyLops ``Callbacks`` object, or a list of those."""
+
+    def __init__(self, callback: Any) -> None:
+        given = (
+            [] if callback is None else list(callback) if isinstance(callback, list | tuple) else [callback]
+        )
+        self.objects = [each for each in given if isinstance(each, pylops_callbacks.Callbacks)]
+        self.functions = [each for each in given if not isinstance(each, pylops_callbacks.Callbacks)]
+        for each in given:
+            if isinstance(each, pylops_callbacks.CostToDataCallback):
+                raise TypeError(
+                    "callback is a CostToDataCallback, but a Problem has no one data vector. Use tol."
+                )
+        for each in self.functions:
+            if not callable(each):
+                raise TypeError(
+                    f"callback is a {type(each).__name__}. Pass a function of x or PyLops Callbacks."
+                )
+        for each in self.objects:
+            if getattr(each, "stop", False):
+                each.stop = False  # PyLops leaves it set from an earlier solve
+
+    def __bool__(self) -> bool:
+        return bool(self.objects or self.functions)
+
+    def hook(self, name: str, solver: Any, x: Callable[[], Any]) -> None:
+        """Call a PyLops hook, in PyLops' order, on each object that has one."""
+        for each in self.objects[:: -1 if name.endswith("end") else 1]:
+            if getattr(type(each), name) is not getattr(pylops_callbacks.Callbacks, name) or name in vars(
+                each
+            ):
+                getattr(each, name)(solver, x())
+
+    def after_step(self, solver: Any, x: Callable[[], Any]) -> bool:
+        """Show everyone the new point, and return whether anyone wants to stop."""
+        try:
+            self.hook("on_step_end", solver, x)
+            answers = [function(x()) for function in self.functions]
+        except StopIteration:
+            return True
+        answers += [getattr(each, "stop", False) for each in self.objects]
+        return any(answer is True or answer is np.True_ for answer in answers)
+
+
+@contextmanager
+def progress(run: Run, niter: int, show: bool) -> Iterator[Callable[[], None]]:
+    """Yield the function to call after each iteration."""
+    if not show or run.form.team.rank:
+        yield lambda: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(initial=run.n, total=run.n + niter, unit="it") as bar:
+
+        def advance() -> None:
+            bar.set_postfix_str(f"residual {run.residuals.worst:.1e}, tol {run.tol:g}", refresh=False)
+            bar.update()
+
+        yield advance
+
+
+@contextmanager
+def gentle_interrupt(on_interrupt: Callable[[], None]) -> Iterator[None]:
+    """Let the first Ctrl-C wait for the end of the iteration. A second one breaks in at once."""
+    ours = threading.current_thread() is threading.main_thread()
+    if not (ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
+        yield
+        return
+
+    def handle(number: int, frame: Any) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        on_interrupt()
+
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
