@@ -194,7 +194,11 @@ def prox_pass(
 ) -> bool:
     """``out = prox(x)``."""
     done = 0
-    while (index := _claim(board, member)) >= 0:
+    while True:
+        index = _claim(board, member)
+        if index < 0:
+            return _leave(board, member, done)
+        done += 1
         tile = tiles[index]
         length, size = tile[1], tile[1] * tile[2]
         t, b = scratch[member, 0, :size], scratch[member, 1, :size]
@@ -204,8 +208,6 @@ def prox_pass(
         for row in range(tile[2]):
             at = tile[0] + row * tile[3]
             _copy(out[at : at + length], b[row * length :])
-        done += 1
-    return _leave(board, member, done)
 
 
 @exact
@@ -215,14 +217,16 @@ def product_pass(
 ) -> bool:  # fmt: skip
     """``out = bands @ x``, added to ``out`` if ``keep``."""
     done = 0
-    while (index := _claim(board, member)) >= 0:
+    while True:
+        index = _claim(board, member)
+        if index < 0:
+            return _leave(board, member, done)
+        done += 1
         start = tiles[index, 0]
         rows = out[start : start + tiles[index, 1]]
         if not keep:
             _clear(rows)
         _add_bands(rows, start, x, table, scales, numbers, indices)
-        done += 1
-    return _leave(board, member, done)
 
 
 @exact
@@ -241,7 +245,11 @@ def primal_pass(
     """Carry out the last relaxation, then ``a = prox(p - tau ltv)``, pulled towards ``centre``."""
     done = 0
     r, last_tau, tau, pull, prox_tau = steps[0], steps[1], steps[2], steps[3], steps[4]
-    while (index := _claim(board, member)) >= 0:
+    while True:
+        index = _claim(board, member)
+        if index < 0:
+            return _leave(board, member, done)
+        done += 1
         tile = tiles[index]
         length, size = tile[1], tile[1] * tile[2]
         for row in range(tile[2]):
@@ -263,8 +271,6 @@ def primal_pass(
             for row in range(tile[2] if tile[2] > 1 else 0):
                 at = tile[0] + row * tile[3]
                 _copy(a[at : at + length], b[row * length :])
-        done += 1
-    return _leave(board, member, done)
 
 
 @exact
@@ -303,7 +309,11 @@ def dual_pass(
     """
     done = 0
     r, sigma, inverse = steps[0], steps[1], steps[2]
-    while (index := _claim(board, member)) >= 0:
+    while True:
+        index = _claim(board, member)
+        if index < 0:
+            return _leave(board, member, done)
+        done += 1
         tile, total = tiles[index], sums[index]
         length, size = tile[1], tile[1] * tile[2]
         t, b = scratch[member, 0, :size], scratch[member, 1, :size]
@@ -318,7 +328,6 @@ def dual_pass(
                 if foreign:
                     _add_scaled(argument, t.dtype.type(1), out[at:])
                 _add_bands(argument, at, x, table, scales, numbers, indices)
-        done += 1
         if stage == FUSED:
             _prox(b, t, tile, inverse, numbers, scratch[member, 2])
         elif stage == FINISH:
@@ -344,7 +353,6 @@ def dual_pass(
                 gap += _dot(image, image)
         if normal.size:
             total[1], total[4] = gap, coupled
-    return _leave(board, member, done)
 
 
 @summing
@@ -373,7 +381,11 @@ def stationarity_pass(
 ) -> bool:  # fmt: skip
     """``ltb = L* b*``, added to what it holds if ``foreign``. A non-empty ``normal`` receives ``a* + ltb``."""
     done = 0
-    while (index := _claim(board, member)) >= 0:
+    while True:
+        index = _claim(board, member)
+        if index < 0:
+            return _leave(board, member, done)
+        done += 1
         at, length = tiles[index, 0], tiles[index, 1]
         adjoint, spare = ltb[at : at + length], scratch[member, 0, :length]
         coupled = 0.0
@@ -388,21 +400,21 @@ def stationarity_pass(
         s = normal[at : at + length] if normal.size else spare
         _finish_primal(sums[index], s, p[at:], a[at:], ltv[at:], adjoint, tau)
         sums[index, 5] = coupled
-        done += 1
-    return _leave(board, member, done)
 
 
 @exact
 def gram_pass(board: Array, member: int, tiles: Array, vectors: tuple[Array, ...], grams: Array) -> bool:
     """The Gram matrix of the first few vectors, on each tile."""
     done = 0
-    while (index := _claim(board, member)) >= 0:
+    while True:
+        index = _claim(board, member)
+        if index < 0:
+            return _leave(board, member, done)
+        done += 1
         start, stop = tiles[index, 0], tiles[index, 0] + tiles[index, 1]
         for i in range(grams.shape[1]):
             for j in range(i + 1):
                 grams[index, i, j] = grams[index, j, i] = _dot(vectors[i][start:stop], vectors[j][start:stop])
-        done += 1
-    return _leave(board, member, done)
 
 
 @exact
@@ -411,7 +423,11 @@ def combine_pass(
 ) -> bool:
     """Set the first vector to the weighted sum, and ``x`` to ``x0`` less that unless ``x`` is empty."""
     done = 0
-    while (index := _claim(board, member)) >= 0:
+    while True:
+        index = _claim(board, member)
+        if index < 0:
+            return _leave(board, member, done)
+        done += 1
         start, length = tiles[index, 0], tiles[index, 1]
         total, weight = vectors[0][start : start + length], weights[0]
         for j in range(length):
@@ -423,5 +439,3 @@ def combine_pass(
             origin, point = x0[start:], x[start:]
             for j in range(length):
                 point[j] = origin[j] - total[j]
-        done += 1
-    return _leave(board, member, done)
