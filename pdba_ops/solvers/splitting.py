@@ -1,11 +1,12 @@
 """The default method: Scheme 1 with a sequential cut, in the metric of the steps."""
 
+import math
 from typing import Any
 
 from ..backends import Backend
 from ..backends.base import Pull, Sums
 from .method import Method
-from .step_sizes import FixedSteps
+from .step_sizes import FixedSteps, Move
 
 # L* v is carried along, and recomputed once rounding errors in it may have grown by this factor.
 _MOST_DRIFT = 200.0
@@ -39,7 +40,8 @@ class SequentialCut(Method):
         r = self.relaxation * max(q, 0.0)
         self.backend.relax(r, sums.tau)  # p -= r w, v -= r e
         self.drift = abs(1 - r) * self.drift + 1
-        self.steps.update(n + 1, q, sums)
+        if self.steps.update(n + 1, Move(q, r, math.sqrt(squared)), sums):
+            self.drift = _MOST_DRIFT  # a restart left L* v behind
         return {}
 
     def state(self) -> dict[str, Any]:

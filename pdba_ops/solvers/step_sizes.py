@@ -1,76 +1,150 @@
-"""Steps for each block of the sequential cut."""
+"""Steps for each block of the sequential cut. docs/default-solver.md gives the reasons and the proof."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backends import Backend
 from ..backends.base import Sums
+from .restarts import Window, distances
 from .scales import Scales
+
+# q is at least 1/2 for steps within the operator's norm, so falling to this proves that they are too long.
+_LEAST_DEPTH = 0.1
+# Steps grow while q is above this and shrink below it, at these first rates per iteration.
+_AIMED_DEPTH, _GROWTH, _SHRINKAGE = 0.9, 0.07, 0.17
+_LARGEST_SCALE = 100.0
+# An epoch lasts this share of the iterations so far, and has a few samples, no closer than this gap.
+_EPOCH_SHARE, _SAMPLES, _SAMPLE_GAP = 0.15, 6, 5
+# A block at rest keeps this share of a neighbour's step budget, so that it can react when it is needed.
+_LEAST_SHARE = 0.2
+# Without a solution some block travels for ever. Its weight stops this far from the first guess.
+_WIDEST_RANGE = math.log(1e6)
+# The share of the wanted change of weight that the first epoch makes, and the power of n by which it fades.
+_GAIN, _GAIN_FADE = 0.9, 0.1
+# The largest such change, likewise.
+_LIMIT, _LIMIT_FADE = 10.0, 0.3
+_ROUNDING_ERRORS = 4
+
+
+class Move(NamedTuple):
+    """A move by ``r`` times a residual of that length in the metric, for a cut of depth ``q``."""
+
+    q: float
+    r: float
+    residual: float
 
 
 class FixedSteps:
-    """Steps that the user chose."""
+    """Steps in fixed proportions. All are halved whenever a cut proves them too long."""
 
     def __init__(self, tau: list[float], sigma: list[float]) -> None:
-        self.tau, self.sigma = tau, sigma
+        self._tau, self._sigma = tau, sigma
+        self._rescale(1.0)
 
-    def update(self, n: int, q: float, sums: Sums) -> None:
-        """Learn from iteration ``n``, counted from 1."""
+    def _rescale(self, scale: float) -> None:
+        self.scale = scale
+        self.tau = [scale * each for each in self._tau]
+        self.sigma = [scale * each for each in self._sigma]
+
+    def update(self, n: int, move: Move, sums: Sums) -> bool:
+        """Learn from iteration ``n``, counted from 1, and say whether the iterate was replaced."""
+        if move.q <= _LEAST_DEPTH:
+            self._rescale(self.scale / 2)
+        return False
 
     def state(self) -> dict[str, Any]:
-        return {}
+        return {"scale": self.scale}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Take back what `state` gave."""
+        self._rescale(float(state["scale"]))
 
 
 class TunedSteps(FixedSteps):
-    """Steps that balance how far each block has to travel, as long as the cut allows."""
+    """Steps in proportion to how far each block travels, and as long as the cut allows."""
 
     def __init__(self, backend: Backend, scales: Scales) -> None:
-        self.backend, self.scales = backend, scales
-        self.travel = np.concatenate([scales.primal_travel, scales.dual_travel])
-        self.scale, self.next_update = 1.0, 5
-        self.mark = backend.output.copy()
-        self._balance()
+        self.backend, self.energy = backend, scales.energy
+        duals, primals = scales.norms.shape
+        # Blocks are the nodes of a graph, primal ones first, and the operators' norms are its edges.
+        self.coupling = np.block(
+            [[np.zeros((primals, primals)), scales.norms.T], [scales.norms, np.zeros((duals, duals))]]
+        )
+        self.connected = _connected(self.coupling)
+        self.first_guess = np.concatenate([scales.primal_travel, scales.dual_travel])
+        self.correction = np.zeros(primals + duals)  # of the first guess, in log scale
+        self.mark, self.window = backend.iterate.copy(), Window(backend)
+        self.next_sample = self.epoch_end = _SAMPLE_GAP
+        super().__init__(*self._proportions())
 
-    def _balance(self) -> None:
-        norms, count = self.scales.norms, len(self.backend.form.primal)
-        primal, dual = self.travel[:count], self.travel[count:]
-        force, reach = norms.T @ dual, norms @ primal
-        self._tau = (primal / np.where(force > 0, force, 0.01 * self.scales.energy / primal)).tolist()
-        self._sigma = (dual / np.where(reach > 0, reach, 1.0)).tolist()
-        self._rescale()
+    def _proportions(self) -> tuple[list[float], list[float]]:
+        """Steps with ``tau sigma |L|^2 <= 1`` by Schur's test, if the norms are right."""
+        travel = self.first_guess * np.exp(self.correction)
+        load = self.coupling @ travel
+        # Nothing limits the step of a block that no operator touches.
+        steps = (travel / np.where(load > 0, load, 0.01 * self.energy / travel)).tolist()
+        count = len(self.backend.form.primal)
+        return steps[:count], steps[count:]
 
-    def _rescale(self) -> None:
-        self.tau = [self.scale * each for each in self._tau]
-        self.sigma = [self.scale * each for each in self._sigma]
+    def update(self, n: int, move: Move, sums: Sums) -> bool:
+        self.window.time += move.r
+        restarted = False
+        if n >= self.next_sample:
+            self.window.sample()
+            if n >= self.epoch_end:
+                restarted = self._end_epoch(n, move, sums)
+            self.next_sample = n + max(_SAMPLE_GAP, int(_EPOCH_SHARE * n) // _SAMPLES)
+        # The rate is summable, yet fades slowly enough to follow a long run.
+        rate = (1 + n / 10) ** -0.25 / (1 + n / 10_000)
+        change = math.exp(rate * (_GROWTH if move.q > _AIMED_DEPTH else -_SHRINKAGE))
+        self._rescale(min(self.scale * (change if move.q > _LEAST_DEPTH else 0.5), _LARGEST_SCALE))
+        return restarted
 
-    def update(self, n: int, q: float, sums: Sums) -> None:
-        self.scale *= 0.5 if q <= 0.1 else 1 + 0.15 / math.sqrt(n) if q > 0.9 else 1 - 0.5 / math.sqrt(n)
-        self.scale = min(self.scale, 100)
-        self._rescale()
-        if n >= self.next_update:
-            form = self.backend.form
-            self.mark -= self.backend.output
-            moved = np.array([form.team.norm(block.view(self.mark), block.share) for block in form.blocks])
-            self.mark[:] = self.backend.output
-            if moved.all():
-                self.travel *= np.clip(np.sqrt(moved / self.travel), 0.1, 10)
-            self.next_update = 2 * n if n < 40 else n + max(20, n // 5)
-            self._balance()
+    def _end_epoch(self, n: int, move: Move, sums: Sums) -> bool:
+        squares = [each.point for each in sums.primal] + [each.subgradient for each in sums.dual]
+        # A block that rounding holds still must not lose yet more of its step.
+        rounding = _ROUNDING_ERRORS * self.backend.form.eps * np.sqrt(squares)
+        self._reweigh(n, distances(self.backend, self.mark) + rounding)
+        restarted = self.window.review(n, move.residual, self.tau + self.sigma)
+        self.mark[:] = self.backend.iterate
+        self._tau, self._sigma = self._proportions()
+        self.epoch_end = n + max(min(n, 2 * _SAMPLE_GAP), int(_EPOCH_SHARE * n))
+        return restarted
+
+    def _reweigh(self, n: int, moved: np.ndarray) -> None:
+        """Bring the blocks' weights toward the proportions of the distances that they ``moved``."""
+        with np.errstate(all="ignore"):
+            whole_budget = np.where(self.coupling > 0, self.coupling @ moved / self.coupling, np.inf).min(
+                axis=1
+            )
+            moved = np.where(whole_budget < np.inf, np.maximum(moved, _LEAST_SHARE * whole_budget), moved)
+            wanted = np.log(moved / self.first_guess) - self.correction
+        seen = np.isfinite(wanted)
+        if not seen.any():
+            return
+        # A side that stands still gives no ratio, only the hint that the other needs longer steps.
+        wanted[~seen] = wanted[seen].min() - 1
+        # Only ratios among connected blocks matter, so their common shift must not use up the limit.
+        wanted -= [(wanted[part].max() + wanted[part].min()) / 2 for part in self.connected]
+        age = (n + 5) / 10
+        limit = math.log(_LIMIT) * age**-_LIMIT_FADE  # summable, since epochs grow geometrically
+        self.correction += np.clip(_GAIN * age**-_GAIN_FADE * wanted, -limit, limit)
+        self.correction.clip(-_WIDEST_RANGE, _WIDEST_RANGE, out=self.correction)
 
     def state(self) -> dict[str, Any]:
-        return {
-            "travel": self.travel,
-            "scale": self.scale,
-            "next_update": self.next_update,
-            "mark": self.mark,
-        }
+        own = {name: getattr(self, name) for name in ("correction", "mark", "next_sample", "epoch_end")}
+        return super().state() | own | {"window": self.window.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.travel, self.mark[:] = np.array(state["travel"]), state["mark"]
-        self.scale, self.next_update = float(state["scale"]), int(state["next_update"])
-        self._balance()
+        self.correction[:], self.mark[:] = state["correction"], state["mark"]
+        self.next_sample, self.epoch_end = int(state["next_sample"]), int(state["epoch_end"])
+        self.window.restore(state["window"])
+        self._tau, self._sigma = self._proportions()
+        super().restore(state)
+
+
+def _connected(coupling: np.ndarray) -> np.ndarray:
+    """Whether a chain of operators joins each pair of blocks."""
+    return np.linalg.matrix_power((coupling > 0) | np.eye(len(coupling), dtype=bool), len(coupling))
