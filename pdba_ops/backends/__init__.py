@@ -7,7 +7,7 @@ from .reference import NumpyBackend
 BACKENDS = ("auto", "compiled", "numpy")
 
 # Below this many reals in a primal-dual vector, a whole solve takes less time than compiling would.
-_WORTH_COMPILING = 10_000
+_WORTH_COMPILING = 20_000
 
 
 def make_backend(form: StandardForm, choice: str, threads: int | None) -> Backend:

@@ -32,8 +32,8 @@ class CompiledBackend(Backend):
         self._none = np.zeros(0, self._real)
         self._scratch = np.zeros((self._threads, 3, plan.largest_tile + 24), self._real)
         self._keeps_last_output = bool(plan.foreign) or not all(each.has_prox_kernel for each in plan.blocks)
-        self._tile_sums = [np.zeros((len(each.plain), 7)) for each in plan.primal]
-        self._tile_sums += [np.zeros((len(each.tiles), 7)) for each in plan.dual]
+        self._tile_sums = [np.zeros((len(each.plain), kernels.SUM_COLUMNS)) for each in plan.primal]
+        self._tile_sums += [np.zeros((len(each.tiles), kernels.SUM_COLUMNS)) for each in plan.dual]
         by_block = [plain_tiles(block.span.start, block.span.stop) for block in form.blocks]
         self._all_tiles = np.concatenate(by_block)
         self._first_tiles = np.cumsum([0, *map(len, by_block[:-1])])
@@ -60,8 +60,9 @@ class CompiledBackend(Backend):
         if not plan.has_prox_kernel:
             return super().prox(block, x, tau)
         out = np.empty_like(x)
-        arguments = self._plan.numbers, self._scratch, self._real(tau), real_view(x), real_view(out)
-        self._launch(kernels.prox_pass, x.size, plan.tiles, *arguments)
+        steps, point, none = np.array((0, 0, 0, 0, tau), self._real), real_view(x), self._none
+        arguments = self._plan.numbers, self._scratch, kernels.FUSED, steps, point, point, none, none, none
+        self._launch(kernels.primal_pass, x.size, plan.tiles, *arguments, real_view(out))
         return out
 
     def forward(self, link: Link, x: np.ndarray) -> dict[int, np.ndarray]:
@@ -138,7 +139,7 @@ class CompiledBackend(Backend):
         self._launch(
             kernels.dual_pass, v.size, plan.tiles, plan.taps.table, plan.taps.scales, self._plan.numbers,
             self._plan.indices, self._scratch, self._tile_sums[index], stage,
-            np.array((r, sigma, 1 / sigma), self._real), bool(plan.foreign),
+            np.array((r, sigma, 1 / sigma, 1), self._real), bool(plan.foreign),
             self._next if normal is None else self._x, self._next, v, self.output[span], self._next[span],
             given, self._none if normal is None else normal[span],
         )  # fmt: skip
@@ -168,8 +169,8 @@ class CompiledBackend(Backend):
             p, a, ltv, ltb = (flat[plan.span] for flat in (self._x, self._next, self._ltv, self._ltb))
             self._launch(
                 kernels.stationarity_pass, p.size, plan.plain, *plan.taps, self._plan.numbers,
-                self._plan.indices, self._scratch, self._tile_sums[i], self._real(tau[i]), bool(plan.foreign),
-                self._next, p, a, ltv, ltb, self._none if normal is None else normal[plan.span],
+                self._plan.indices, self._scratch, self._tile_sums[i], np.array((tau[i], 1), self._real),
+                bool(plan.foreign), self._next, p, a, ltv, ltb, self._none if normal is None else normal[plan.span],
             )  # fmt: skip
             self._tile_sums[i].sum(axis=0, out=self._sums[i])
             self._sums[i, 5] += coupled

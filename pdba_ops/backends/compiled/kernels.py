@@ -1,97 +1,109 @@
 """The numba kernels. They share one file because numba's cache notices changes to a kernel's own file alone.
 
-Each pass over a block goes tile by tile, and does all its work on a tile while that is in cache. Sums are kept
-for each tile, so their total does not depend on which thread took which.
+Each pass over a block goes tile by tile, and does all its work on a tile while that is in cache. Sums are
+kept for each tile, so their total does not depend on which thread took which. Loops run on pointers, as
+slices take numba several times as long to compile.
 """
 
 from typing import Any
 
 import numpy as np
+from numba import types
 from numba.extending import intrinsic
 
 from ...jit import REORDER_SUMS, kernel
 
 Array = np.ndarray
+Pointer = Any
 
 RUNS, WEIGHTED, PERIODIC, PICKS = range(4)
-IDENTITY, BOX, EQUALS, ABSOLUTE, MODULUS, SQUARE, GROUPS, COMPLEX_GROUPS = range(8)
+IDENTITY, EQUALS, BOX, ABSOLUTE, MODULUS, SQUARE, GROUPS, COMPLEX_GROUPS = range(8)
 # How much of a pass runs. A prox without a kernel is called between ARGUMENT and FINISH.
 FUSED, RELAX, ARGUMENT, FINISH = range(4)
 # A board holds the numbers of tiles, of threads and of finished tiles, then a counter for each thread.
 FINISHED, BOARD_STRIDE = 2, 16
+# The widths of the tables of tiles, bands and sums.
+TILE_COLUMNS, BAND_COLUMNS, SUM_COLUMNS = 8, 7, 7
 
-# Without reference counts, slicing is free and threads do not contend for it.
-exact = kernel(_nrt=False, fastmath={"contract"})
-summing = kernel(_nrt=False, fastmath=REORDER_SUMS)
+entry = kernel(_nrt=False, fastmath={"contract"}, no_cfunc_wrapper=True)
+exact = kernel(_nrt=False, fastmath={"contract"}, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+summing = kernel(_nrt=False, fastmath=REORDER_SUMS, no_cfunc_wrapper=True, no_cpython_wrapper=True)
 
 
 @intrinsic
-def _fetch_add(typing_context: Any, array: Any, index: Any, amount: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        return builder.atomic_rmw("add", builder.gep(data, [arguments[1]]), arguments[2], "seq_cst")
+def _at(typing_context: Any, base: Any, offset: Any) -> Any:
+    """The address of an entry of a contiguous array, or of one that a pointer points into."""
 
-    return array.dtype(array, array.dtype, array.dtype), generate
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = arguments[0]
+        if isinstance(base, types.Array):
+            address = context.make_array(base)(context, builder, address).data
+        return builder.gep(address, [arguments[1]], inbounds=True)
+
+    return types.CPointer(base.dtype)(base, types.intp), generate
+
+
+@intrinsic
+def _fetch_add(typing_context: Any, pointer: Any, amount: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.atomic_rmw("add", *arguments, "seq_cst")
+
+    return pointer.dtype(pointer, pointer.dtype), generate
 
 
 @exact
-def _claim(board: Array, member: int) -> int:
+def _claim(board: Pointer, member: int) -> int:
     """The next tile of this thread's own share, then of the others', or -1."""
     tiles, threads = board[0], board[1]
     for turn in range(threads):
         owner = (member + turn) % threads
-        tile = tiles * owner // threads + _fetch_add(board, BOARD_STRIDE * (owner + 1), 1)
+        tile = tiles * owner // threads + _fetch_add(_at(board, BOARD_STRIDE * (owner + 1)), 1)
         if tile < tiles * (owner + 1) // threads:
             return tile
     return -1
 
 
 @exact
-def wait_for(board: Array) -> bool:
-    """Spin for a short while, and return whether every tile is done."""
-    for _ in range(100_000):  # noqa: SIM110
-        if _fetch_add(board, FINISHED, 0) == board[0]:
+def _leave(board: Pointer, member: int, done: int) -> bool:
+    """Report finished tiles. The caller's thread then spins a short while, and learns if all are done."""
+    _fetch_add(_at(board, FINISHED), done)
+    for _ in range(0 if member else 100_000):  # noqa: SIM110
+        if _fetch_add(_at(board, FINISHED), 0) == board[0]:
             return True
     return False
 
 
 @exact
-def _leave(board: Array, member: int, done: int) -> bool:
-    _fetch_add(board, FINISHED, done)
-    return member > 0 or wait_for(board)
-
-
-@exact
-def _copy(out: Array, x: Array) -> None:
-    for j in range(out.size):
+def _copy(n: int, out: Pointer, x: Pointer) -> None:
+    for j in range(n):
         out[j] = x[j]
 
 
 @exact
-def _clear(out: Array) -> None:
-    for j in range(out.size):
+def _clear(n: int, out: Pointer) -> None:
+    for j in range(n):
         out[j] = 0
 
 
 @exact
-def _add_scaled(out: Array, scale: Any, x: Array) -> None:
-    for j in range(out.size):
+def _add_scaled(n: int, out: Pointer, scale: Any, x: Pointer) -> None:
+    for j in range(n):
         out[j] += scale * x[j]
 
 
 @summing
-def _dot(x: Array, y: Array) -> float:
+def _dot(n: int, x: Pointer, y: Pointer) -> float:
     total = 0.0
-    for j in range(x.size):
+    for j in range(n):
         total += np.float64(x[j]) * np.float64(y[j])
     return total
 
 
 @exact
-def _first_at_least(rows: Array, row: int) -> int:
-    low, high = 0, rows.size
+def _first_at_least(n: int, rows: Pointer, row: int) -> int:
+    low, high = 0, n
     while low < high:
-        middle = (low + high) // 2
+        middle = (low + high) >> 1
         if rows[middle] < row:
             low = middle + 1
         else:
@@ -101,192 +113,169 @@ def _first_at_least(rows: Array, row: int) -> int:
 
 @exact
 def _add_bands(
-    out: Array, start: int, x: Array, table: Array, scales: Array, numbers: Array, indices: Array
-) -> None:
-    """Add the bands' product with ``x`` to ``out``, which holds the rows from ``start`` on."""
-    for band in range(scales.size):
-        kind, length, period, width = table[band, 0], table[band, 3], table[band, 4], table[band, 5]
-        skip, source, offset, scale = (
-            start - table[band, 1],
-            x[table[band, 2] :],
-            table[band, 6],
-            scales[band],
-        )
+    n: int, out: Pointer, start: int, x: Pointer,
+    bands: int, table: Pointer, scales: Pointer, numbers: Pointer, indices: Pointer,
+) -> None:  # fmt: skip
+    """Add the bands' product with ``x`` to ``out``, which holds ``n`` rows from ``start`` on."""
+    for number in range(bands):
+        band, scale = _at(table, BAND_COLUMNS * number), scales[number]
+        kind, skip, source = band[0], start - band[1], _at(x, band[2])
+        length, period, width, offset = band[3], band[4], band[5], band[6]
+        first, stop = max(skip, 0), min(skip + n, length)
         if kind == PICKS:
-            rows, columns = indices[width : width + length], indices[offset : offset + length]
-            first, stop = _first_at_least(rows, skip), _first_at_least(rows, skip + out.size)
-            rows, columns = rows[first:stop], columns[first:stop]
-            for j in range(rows.size):
-                out[np.uint64(rows[j] - skip)] += scale * source[columns[j]]
+            rows, columns = _at(indices, width), _at(indices, offset)
+            for j in range(_first_at_least(length, rows, skip), _first_at_least(length, rows, skip + n)):
+                out[rows[j] - skip] += scale * source[columns[j]]
+        elif first >= stop:
             continue
-        first, stop = max(skip, 0), min(skip + out.size, length)
-        if first >= stop:
-            continue
-        if kind == RUNS:
-            for run in range(first - first % period, stop, period):
-                low, high = max(run, first), min(run + width, stop)
-                if low < high:
-                    _add_scaled(out[low - skip : high - skip], scale, source[low:high])
+        elif kind == RUNS:
+            run = first - first % period
+            while run < stop:
+                low = max(run, first)
+                _add_scaled(min(run + width, stop) - low, _at(out, low - skip), scale, _at(source, low))
+                run += period
         else:
-            weights = numbers[offset + (first if kind == WEIGHTED else first % period) :]
-            target, values = out[first - skip : stop - skip], source[first:stop]
-            for j in range(target.size):
+            weights = _at(numbers, offset + (first if kind == WEIGHTED else first % period))
+            target, values = _at(out, first - skip), _at(source, first)
+            for j in range(stop - first):
                 target[j] += scale * weights[j] * values[j]
 
 
 @exact
-def _shrink_groups(
-    b: Array, t: Array, length: int, pairs: bool, weight: Array, tau: Any, factor: Array
-) -> None:
-    zero, one = t.dtype.type(0), t.dtype.type(1)
-    factor = factor[:length]
-    _clear(factor)
-    for row in range(0, t.size, length):
-        values = t[row : row + length]
-        for j in range(length):
+def _shrink_groups(b: Pointer, t: Pointer, tile: Pointer, weight: Pointer, tau: Any, factor: Pointer) -> None:
+    n, zero, one = tile[1], np.float32(0), np.float32(1)
+    _clear(n, factor)
+    for row in range(tile[2]):
+        values = _at(t, row * n)
+        for j in range(n):
             factor[j] += values[j] * values[j]
-    if pairs:
-        for j in range(0, length, 2):
-            factor[j] = factor[j + 1] = factor[j] + factor[j + 1]
-    for j in range(length):
+    for pair in range(n // 2 if tile[4] == COMPLEX_GROUPS else 0):
+        factor[2 * pair] = factor[2 * pair + 1] = factor[2 * pair] + factor[2 * pair + 1]
+    for j in range(n):
         norm, threshold = np.sqrt(factor[j]), tau * weight[j]
         factor[j] = one - threshold / norm if norm > threshold else zero
-    for row in range(0, t.size, length):
-        values, target = t[row : row + length], b[row : row + length]
-        for j in range(length):
+    for row in range(tile[2]):
+        values, target = _at(t, row * n), _at(b, row * n)
+        for j in range(n):
             target[j] = factor[j] * values[j]
 
 
 @exact
-def _prox(b: Array, t: Array, tile: Array, tau: Any, numbers: Array, spare: Array) -> None:
+def _prox(b: Pointer, t: Pointer, tile: Pointer, tau: Any, numbers: Pointer, spare: Pointer) -> None:
     """Set ``b`` to the tile's prox at ``t``. Both hold the tile's rows end to end."""
-    kind, weight, first, second = tile[4], numbers[tile[5] :], numbers[tile[6] :], numbers[tile[7] :]
-    zero, one = t.dtype.type(0), t.dtype.type(1)
-    if kind == IDENTITY:
-        _copy(b, t)
-    elif kind == EQUALS:
-        _copy(b, first)
+    n, kind, zero, one = tile[1], tile[4], np.float32(0), np.float32(1)
+    weight, first, second = _at(numbers, tile[5]), _at(numbers, tile[6]), _at(numbers, tile[7])
+    if kind <= EQUALS:
+        _copy(n, b, t if kind == IDENTITY else first)
     elif kind == BOX:
-        for j in range(t.size):
-            raised = first[j] if t[j] < first[j] else t[j]
-            b[j] = second[j] if raised > second[j] else raised
+        for j in range(n):
+            value, low, high = t[j], first[j], second[j]
+            raised = low if value < low else value
+            b[j] = high if raised > high else raised
     elif kind == ABSOLUTE:
-        for j in range(t.size):
+        for j in range(n):
             offset, threshold = t[j] - first[j], tau * weight[j]
             raised = -threshold if offset < -threshold else offset
             b[j] = first[j] + (offset - (threshold if raised > threshold else raised))
     elif kind == SQUARE:
-        for j in range(t.size):
+        for j in range(n):
             b[j] = (t[j] + tau * (weight[j] * first[j] - second[j])) / (one + tau * weight[j])
     elif kind == MODULUS:
-        for j in range(0, t.size, 2):
+        for pair in range(n // 2):
+            j = 2 * pair
             real, imaginary, threshold = t[j] - first[j], t[j + 1] - first[j + 1], tau * weight[j]
             norm = np.sqrt(real * real + imaginary * imaginary)
             factor = one - threshold / norm if norm > threshold else zero
             b[j], b[j + 1] = first[j] + factor * real, first[j + 1] + factor * imaginary
     else:
-        _shrink_groups(b, t, tile[1], kind == COMPLEX_GROUPS, weight, tau, spare)
+        _shrink_groups(b, t, tile, weight, tau, spare)
 
 
-@exact
-def prox_pass(
-    board: Array, member: int, tiles: Array, numbers: Array, scratch: Array, tau: Any, x: Array, out: Array
-) -> bool:
-    """``out = prox(x)``."""
-    done = 0
-    while True:
-        index = _claim(board, member)
-        if index < 0:
-            return _leave(board, member, done)
-        done += 1
-        tile = tiles[index]
-        length, size = tile[1], tile[1] * tile[2]
-        t, b = scratch[member, 0, :size], scratch[member, 1, :size]
-        for row in range(tile[2]):
-            _copy(t[row * length : (row + 1) * length], x[tile[0] + row * tile[3] :])
-        _prox(b, t, tile, tau, numbers, scratch[member, 2])
-        for row in range(tile[2]):
-            at = tile[0] + row * tile[3]
-            _copy(out[at : at + length], b[row * length :])
-
-
-@exact
+@entry
 def product_pass(
     board: Array, member: int, tiles: Array, table: Array, scales: Array, numbers: Array, indices: Array,
     x: Array, out: Array, keep: bool,
 ) -> bool:  # fmt: skip
     """``out = bands @ x``, added to ``out`` if ``keep``."""
-    done = 0
+    bands = scales.size, _at(table, 0), _at(scales, 0), _at(numbers, 0), _at(indices, 0)
+    done = np.int64(0)
     while True:
-        index = _claim(board, member)
+        index = _claim(_at(board, 0), member)
         if index < 0:
-            return _leave(board, member, done)
+            return _leave(_at(board, 0), member, done)
         done += 1
-        start = tiles[index, 0]
-        rows = out[start : start + tiles[index, 1]]
+        tile = _at(tiles, TILE_COLUMNS * index)
+        rows = _at(out, tile[0])
         if not keep:
-            _clear(rows)
-        _add_bands(rows, start, x, table, scales, numbers, indices)
+            _clear(tile[1], rows)
+        _add_bands(tile[1], rows, tile[0], _at(x, 0), *bands)
 
 
 @exact
-def _relax_primal(p: Array, ltv: Array, a: Array, ltb: Array, r: Any, tau: Any) -> None:
-    for j in range(p.size):
+def _relax_primal(n: int, p: Pointer, ltv: Pointer, a: Pointer, ltb: Pointer, r: Any, tau: Any) -> None:
+    for j in range(n):
         h = ltv[j] - ltb[j]
         p[j] -= r * (p[j] - a[j] - tau * h)
         ltv[j] -= r * h
 
 
-@exact
+@entry
 def primal_pass(
     board: Array, member: int, tiles: Array, numbers: Array, scratch: Array, stage: int, steps: Array,
     p: Array, ltv: Array, last_a: Array, ltb: Array, centre: Array, a: Array,
 ) -> bool:  # fmt: skip
     """Carry out the last relaxation, then ``a = prox(p - tau ltv)``, pulled towards ``centre``."""
-    done = 0
     r, last_tau, tau, pull, prox_tau = steps[0], steps[1], steps[2], steps[3], steps[4]
+    t = _at(scratch, 3 * member * scratch.shape[2])
+    b, spare = _at(t, scratch.shape[2]), _at(t, 2 * scratch.shape[2])
+    done = np.int64(0)
     while True:
-        index = _claim(board, member)
+        index = _claim(_at(board, 0), member)
         if index < 0:
-            return _leave(board, member, done)
+            return _leave(_at(board, 0), member, done)
         done += 1
-        tile = tiles[index]
-        length, size = tile[1], tile[1] * tile[2]
-        for row in range(tile[2]):
+        tile = _at(tiles, TILE_COLUMNS * index)
+        n, rows = tile[1], tile[2]
+        for row in range(rows):
             at = tile[0] + row * tile[3]
-            point, adjoint = p[at : at + length], ltv[at:]
+            point, adjoint = _at(p, at), _at(ltv, at)
             if r != 0:
-                _relax_primal(point, adjoint, last_a[at:], ltb[at:], r, last_tau)
+                _relax_primal(n, point, adjoint, _at(last_a, at), _at(ltb, at), r, last_tau)
             if stage != RELAX:
-                t = a[at:] if stage == ARGUMENT else scratch[member, 0, row * length :]
-                for j in range(length):
-                    t[j] = point[j] - tau * adjoint[j]
-                if pull != 0:
-                    target = centre[at:]
-                    for j in range(length):
-                        t[j] += pull * (target[j] - t[j])
+                argument = _at(a, at) if stage == ARGUMENT else _at(t, row * n)
+                for j in range(n):
+                    argument[j] = point[j] - tau * adjoint[j]
+                target = _at(centre, at)
+                for j in range(n if pull != 0 else 0):
+                    argument[j] += pull * (target[j] - argument[j])
         if stage == FUSED:
-            b = a[tile[0] : tile[0] + size] if tile[2] == 1 else scratch[member, 1, :size]
-            _prox(b, scratch[member, 0, :size], tile, prox_tau, numbers, scratch[member, 2])
-            for row in range(tile[2] if tile[2] > 1 else 0):
-                at = tile[0] + row * tile[3]
-                _copy(a[at : at + length], b[row * length :])
+            _prox(_at(a, tile[0]) if rows == 1 else b, t, tile, prox_tau, _at(numbers, 0), spare)
+            for row in range(rows if rows > 1 else 0):
+                _copy(n, _at(a, tile[0] + row * tile[3]), _at(b, row * n))
 
 
 @exact
-def _relax_dual(v: Array, last: Array, r: Any) -> None:
-    for j in range(v.size):
-        v[j] -= r * (v[j] - last[j])
+def _start_dual(n: int, t: Pointer, v: Pointer, last: Pointer, r: Any, inverse: Any) -> None:
+    if r != 0:
+        for j in range(n):
+            v[j] = value = v[j] - r * (v[j] - last[j])
+            t[j] = inverse * value
+    else:
+        for j in range(n):
+            t[j] = inverse * v[j]
 
 
 @summing
-def _finish_dual(sums: Array, out: Array, t: Array, b: Array, v: Array, sigma: Any, inverse: Any) -> None:
+def _finish_dual(
+    n: int, sums: Pointer, out: Pointer, t: Pointer, b: Pointer, v: Pointer, sigma: Any, inverse: Any
+) -> None:
     ee = point = subgradient = coupled = 0.0
-    for j in range(out.size):
-        out[j] = dual = sigma * (t[j] - b[j])
-        e, image = np.float64(v[j] - dual), np.float64(t[j] - inverse * v[j])
+    for j in range(n):
+        argument, prox, old = t[j], b[j], v[j]
+        out[j] = dual = sigma * (argument - prox)
+        e, image = np.float64(old - dual), np.float64(argument - inverse * old)
         ee += e * e
-        point += np.float64(b[j]) * np.float64(b[j])
+        point += np.float64(prox) * np.float64(prox)
         subgradient += np.float64(dual) * np.float64(dual)
         coupled += image * image
     sums[0] += ee
@@ -296,7 +285,7 @@ def _finish_dual(sums: Array, out: Array, t: Array, b: Array, v: Array, sigma: A
     sums[4] += coupled
 
 
-@exact
+@entry
 def dual_pass(
     board: Array, member: int, tiles: Array, table: Array, scales: Array, numbers: Array, indices: Array,
     scratch: Array, sums: Array, stage: int, steps: Array, foreign: bool, x: Array, new: Array,
@@ -307,135 +296,133 @@ def dual_pass(
     A non-empty ``normal`` receives ``b - L new``. If ``foreign``, it and ``out`` arrive holding the products
     of operators without a kernel.
     """
-    done = 0
     r, sigma, inverse = steps[0], steps[1], steps[2]
+    bands = scales.size, _at(table, 0), _at(scales, 0), _at(numbers, 0), _at(indices, 0)
+    t = _at(scratch, 3 * member * scratch.shape[2])
+    b, spare = _at(t, scratch.shape[2]), _at(t, 2 * scratch.shape[2])
+    done = np.int64(0)
     while True:
-        index = _claim(board, member)
+        index = _claim(_at(board, 0), member)
         if index < 0:
-            return _leave(board, member, done)
+            return _leave(_at(board, 0), member, done)
         done += 1
-        tile, total = tiles[index], sums[index]
-        length, size = tile[1], tile[1] * tile[2]
-        t, b = scratch[member, 0, :size], scratch[member, 1, :size]
+        tile, total = _at(tiles, TILE_COLUMNS * index), _at(sums, SUM_COLUMNS * index)
+        n = tile[1]
         for row in range(tile[2]):
-            at = tile[0] + row * tile[3]
-            point, argument = v[at : at + length], t[row * length : (row + 1) * length]
-            if r != 0:
-                _relax_dual(point, last[at:], r)
+            at, argument = tile[0] + row * tile[3], _at(t, row * n)
+            _start_dual(n, argument, _at(v, at), _at(last, at), r, inverse)
             if stage != RELAX:
-                for j in range(length):
-                    argument[j] = inverse * point[j]
                 if foreign:
-                    _add_scaled(argument, t.dtype.type(1), out[at:])
-                _add_bands(argument, at, x, table, scales, numbers, indices)
+                    _add_scaled(n, argument, steps[3], _at(out, at))
+                _add_bands(n, argument, at, _at(x, 0), *bands)
         if stage == FUSED:
-            _prox(b, t, tile, inverse, numbers, scratch[member, 2])
+            _prox(b, t, tile, inverse, _at(numbers, 0), spare)
         elif stage == FINISH:
-            b = given[tile[0] :]
+            b = _at(given, tile[0])
         else:
-            if stage == ARGUMENT:
-                _copy(given[tile[0] : tile[0] + size], t)
+            _copy(n if stage == ARGUMENT else 0, _at(given, tile[0]), t)
             continue
         gap = coupled = 0.0
-        for column in range(total.size):
-            total[column] = 0
+        total[0] = total[1] = total[2] = total[3] = total[4] = 0.0
         for row in range(tile[2]):
-            at, prox = tile[0] + row * tile[3], b[row * length :]
-            _finish_dual(total, out[at : at + length], t[row * length :], prox, v[at:], sigma, inverse)
+            at, prox = tile[0] + row * tile[3], _at(b, row * n)
+            _finish_dual(n, total, _at(out, at), _at(t, row * n), prox, _at(v, at), sigma, inverse)
             if normal.size:
-                image = normal[at : at + length]
-                if not foreign:
-                    _clear(image)
-                _add_bands(image, at, new, table, scales, numbers, indices)
-                coupled += _dot(image, image)
-                for j in range(length):
+                image = _at(normal, at)
+                _clear(0 if foreign else n, image)
+                _add_bands(n, image, at, _at(new, 0), *bands)
+                coupled += _dot(n, image, image)
+                for j in range(n):
                     image[j] = prox[j] - image[j]
-                gap += _dot(image, image)
+                gap += _dot(n, image, image)
         if normal.size:
             total[1], total[4] = gap, coupled
 
 
 @summing
-def _finish_primal(sums: Array, s: Array, p: Array, a: Array, ltv: Array, ltb: Array, tau: Any) -> None:
+def _finish_primal(
+    n: int, sums: Pointer, s: Pointer, p: Pointer, a: Pointer, ltv: Pointer, ltb: Pointer, tau: Any
+) -> None:
     dd = ds = ss = point = subgradient = iterate = 0.0
-    inverse = s.dtype.type(1) / tau
-    for j in range(s.size):
-        d = p[j] - a[j]
+    inverse = np.float32(1) / tau
+    for j in range(n):
+        old, prox = p[j], a[j]
+        d = old - prox
         force = inverse * d - ltv[j]
         s[j] = residual = force + ltb[j]
         dd += np.float64(d) * np.float64(d)
         ds += np.float64(d) * np.float64(residual)
         ss += np.float64(residual) * np.float64(residual)
-        point += np.float64(a[j]) * np.float64(a[j])
+        point += np.float64(prox) * np.float64(prox)
         subgradient += np.float64(force) * np.float64(force)
-        iterate += np.float64(p[j]) * np.float64(p[j])
+        iterate += np.float64(old) * np.float64(old)
     sums[0], sums[1], sums[2] = dd, ds * tau, ss * tau * tau
     sums[3], sums[4], sums[6] = point, subgradient, iterate
 
 
-@exact
+@entry
 def stationarity_pass(
     board: Array, member: int, tiles: Array, table: Array, scales: Array, links: Array, numbers: Array,
-    indices: Array, scratch: Array, sums: Array, tau: Any, foreign: bool, new: Array,
+    indices: Array, scratch: Array, sums: Array, steps: Array, foreign: bool, new: Array,
     p: Array, a: Array, ltv: Array, ltb: Array, normal: Array,
 ) -> bool:  # fmt: skip
     """``ltb = L* b*``, added to what it holds if ``foreign``. A non-empty ``normal`` receives ``a* + ltb``."""
-    done = 0
+    tau, one = steps[0], steps[1]
+    spare = _at(scratch, 3 * member * scratch.shape[2])
+    done = np.int64(0)
     while True:
-        index = _claim(board, member)
+        index = _claim(_at(board, 0), member)
         if index < 0:
-            return _leave(board, member, done)
+            return _leave(_at(board, 0), member, done)
         done += 1
-        at, length = tiles[index, 0], tiles[index, 1]
-        adjoint, spare = ltb[at : at + length], scratch[member, 0, :length]
-        coupled = 0.0
+        tile, total = _at(tiles, TILE_COLUMNS * index), _at(sums, SUM_COLUMNS * index)
+        at, n = tile[0], tile[1]
+        adjoint, coupled = _at(ltb, at), 0.0
         for link in range(links.size - 1):
-            adds = foreign or link > 0
-            part, first, stop = spare if adds else adjoint, links[link], links[link + 1]
-            _clear(part)
-            _add_bands(part, at, new, table[first:stop], scales[first:stop], numbers, indices)
-            coupled += _dot(part, part)
-            if adds:
-                _add_scaled(adjoint, p.dtype.type(1), part)
-        s = normal[at : at + length] if normal.size else spare
-        _finish_primal(sums[index], s, p[at:], a[at:], ltv[at:], adjoint, tau)
-        sums[index, 5] = coupled
+            adds, first = foreign or link > 0, links[link]
+            part = spare if adds else adjoint
+            _clear(n, part)
+            bands = links[link + 1] - first, _at(table, BAND_COLUMNS * first), _at(scales, first)
+            _add_bands(n, part, at, _at(new, 0), *bands, _at(numbers, 0), _at(indices, 0))
+            coupled += _dot(n, part, part)
+            _add_scaled(n if adds else 0, adjoint, one, part)
+        s = _at(normal, at) if normal.size else spare
+        _finish_primal(n, total, s, _at(p, at), _at(a, at), _at(ltv, at), adjoint, tau)
+        total[5] = coupled
 
 
-@exact
+@entry
 def gram_pass(board: Array, member: int, tiles: Array, vectors: tuple[Array, ...], grams: Array) -> bool:
     """The Gram matrix of the first few vectors, on each tile."""
-    done = 0
+    done = np.int64(0)
     while True:
-        index = _claim(board, member)
+        index = _claim(_at(board, 0), member)
         if index < 0:
-            return _leave(board, member, done)
+            return _leave(_at(board, 0), member, done)
         done += 1
-        start, stop = tiles[index, 0], tiles[index, 0] + tiles[index, 1]
+        at, n = tiles[index, 0], tiles[index, 1]
         for i in range(grams.shape[1]):
             for j in range(i + 1):
-                grams[index, i, j] = grams[index, j, i] = _dot(vectors[i][start:stop], vectors[j][start:stop])
+                grams[index, i, j] = grams[index, j, i] = _dot(n, _at(vectors[i], at), _at(vectors[j], at))
 
 
-@exact
+@entry
 def combine_pass(
     board: Array, member: int, tiles: Array, weights: Array, vectors: tuple[Array, ...], x0: Array, x: Array
 ) -> bool:
     """Set the first vector to the weighted sum, and ``x`` to ``x0`` less that unless ``x`` is empty."""
-    done = 0
+    done = np.int64(0)
     while True:
-        index = _claim(board, member)
+        index = _claim(_at(board, 0), member)
         if index < 0:
-            return _leave(board, member, done)
+            return _leave(_at(board, 0), member, done)
         done += 1
-        start, length = tiles[index, 0], tiles[index, 1]
-        total, weight = vectors[0][start : start + length], weights[0]
-        for j in range(length):
+        at, n = tiles[index, 0], tiles[index, 1]
+        total, weight = _at(vectors[0], at), weights[0]
+        for j in range(n):
             total[j] *= weight
         for i in range(1, weights.size):
-            if weights[i] != 0:
-                _add_scaled(total, weights[i], vectors[i][start:])
-        if x.size:
-            origin, point = x0[start:], x[start:]
-            for j in range(length):
-                point[j] = origin[j] - total[j]
+            _add_scaled(n if weights[i] != 0 else 0, total, weights[i], _at(vectors[i], at))
+        origin, point = _at(x0, at), _at(x, at)
+        for j in range(n if x.size else 0):
+            point[j] = origin[j] - total[j]

@@ -51,7 +51,7 @@ class Taps(NamedTuple):
 def taps(links: list[Bands], numbers: Pool, indices: Pool) -> Taps:
     """Pack bands, given link by link."""
     bands = [band for link in links for band in link]
-    table = np.zeros((len(bands), 7), np.int64)
+    table = np.zeros((len(bands), kernels.BAND_COLUMNS), np.int64)
     for row, band in zip(table, bands, strict=True):
         if isinstance(band, Band):
             kind, offset = _band_kind(band, numbers)
@@ -104,7 +104,7 @@ def _formula(function: Any, is_complex: bool) -> _Formula | None:
 def plain_tiles(start: int, stop: int) -> np.ndarray:
     """Tiles with the identity for a prox. Columns: start, length, rows, stride, kind, three parameters."""
     starts = np.arange(start, stop, ROW)
-    tiles = np.zeros((starts.size, 8), np.int64)
+    tiles = np.zeros((starts.size, kernels.TILE_COLUMNS), np.int64)
     tiles[:, 0], tiles[:, 1], tiles[:, 2] = starts, np.minimum(ROW, stop - starts), 1
     return tiles
 
@@ -128,7 +128,7 @@ def _formula_tiles(formula: _Formula, start: int, stop: int, dtype: np.dtype, nu
     stride = (stop - start) // formula.groups
     length = min(ROW, max(16, TILE // formula.groups // 16 * 16))
     columns = np.arange(0, stride, length)
-    tiles = np.zeros((columns.size, 8), np.int64)
+    tiles = np.zeros((columns.size, kernels.TILE_COLUMNS), np.int64)
     tiles[:, 0], tiles[:, 1] = start + columns, np.minimum(length, stride - columns)
     tiles[:, 2:5] = formula.groups, stride, formula.kind
     # A weight scales both parts of a complex entry.

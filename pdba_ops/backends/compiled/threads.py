@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .kernels import BOARD_STRIDE, FINISHED, wait_for
+from .kernels import BOARD_STRIDE, FINISHED
 
 _mailboxes: list[SimpleQueue] = []
 _hiring = threading.Lock()
@@ -61,6 +61,6 @@ def launch(kernel: Any, variant: Any, threads: int, tiles: int, *arguments: Any)
     for member in range(1, threads):
         _mailboxes[member - 1].put((kernel, board, member, arguments))
     if not kernel(board, 0, *arguments):
-        while not wait_for(board):
+        while board[FINISHED] < tiles:
             time.sleep(0)
     _compiled.add((kernel, variant))
