@@ -177,7 +177,7 @@ NAMES_AND_FIELDS = [(name, field) for name, case in CASES.items() for field in c
 DOUBLE = {"r": np.float64, "c": np.complex128}
 SINGLE = {"r": np.float32, "c": np.complex64}
 # An interior-point solution is good to about the square root of its duality gap.
-ORACLE_ACCURACY = 1e-4
+ORACLE_ACCURACY = 1e-5
 
 
 def point(field):
@@ -200,5 +200,8 @@ def oracle(name, field, tau):
     """Return the prox of a case at ``point(field)``, and the case's value there."""
     problem, x, pull, function = _prox_problem(name, field)
     pull.value = 1 / tau
-    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    # Short steps stay near the central path, which makes x far more accurate on cones.
+    problem.solve(
+        solver=cp.CLARABEL, max_step_fraction=0.8, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11
+    )
     return x.value, float(function.value)

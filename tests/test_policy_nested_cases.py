@@ -29,7 +29,7 @@ from test_policy_vocabulary import (
     z,
 )
 
-from pdba_ops.prox import Equals
+from pdba_ops.prox import Equals, OverlappingGroupNorm
 
 WRAPPERS = {
     "c Box": Case(lambda: 2.0 * pp.Box(0, 1), lambda x: within(x, 0, 1), "r"),
@@ -116,6 +116,10 @@ WRAPPERS = {
     "VStack(a x + b)": Case(
         lambda: pp.VStack([pp.L2(hidden(A[:, :7]), w[:5]), pp.L1Ball(5, 2.0)], [7, 5]).precomposition(2.0, b),
         lambda x: [half_square(A[:, :7] @ (2 * x + b)[:7] - w[:5]), cp.norm1((2 * x + b)[7:]) <= 2],
+    ),
+    "overlapping groups(a x + b)": Case(
+        lambda: OverlappingGroupNorm([range(7), range(4, N)], 1.5).precomposition(2.0, b),
+        lambda x: [1.5 * cp.norm2((2 * x + b)[:7]), 1.5 * cp.norm2((2 * x + b)[4:])],
     ),
     "VStack.H": Case(
         lambda: pp.VStack([pp.L1(), pp.Euclidean(0.0)], [7, 5]).H, lambda x: [cp.abs(x[:7]) <= 1, x[7:] == 0]
