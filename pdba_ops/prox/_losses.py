@@ -59,7 +59,9 @@ class Poisson(ExactProx):
         b, r, t = as_double(self.b), as_double(self.background), tau * as_double(self.weight)
         # Stationarity is (u - x + t)(u + r) = t b.
         spread = np.hypot(x + r - t, 2 * np.sqrt(t * b))
-        return np.maximum(_larger_root(r + t - x, t * (r - b) - r * x, spread), 0.0 - r)
+        # Of two ways to write its constant term, take the one that subtracts smaller numbers.
+        constant = np.where(t * b < r * np.abs(x), r * (t - x) - t * b, t * (r - b) - r * x)
+        return np.maximum(_larger_root(r + t - x, constant, spread), 0.0 - r)
 
     def _proxdual(self, x: np.ndarray, tau: float) -> np.ndarray:
         b, r, w = as_double(self.b), as_double(self.background), as_double(self.weight)

@@ -18,11 +18,11 @@ from pdba_ops.jit import kernel
 # Unsigned indices spare numba its test for negative ones.
 ZERO, ONE, SHORT_RUN = np.uint64(0), np.uint64(1), np.uint64(4)
 # A sample costs the hulls about as much as this many steps of a scan.
-RESCANS_PER_SAMPLE = 10
+RESCANS_PER_SAMPLE = 8
 # Fibres gathered together, so that whole cache lines are used.
 TILE = 16
-# Columns of a hull: an edge's far end, the offset there, the data summed under it, and its slope.
-END, OFFSET, SUM, SLOPE = range(4)
+# An edge of a hull: its far end, the offset there, the data summed under it, and its slope.
+EDGE = np.dtype([(name, np.float64) for name in ("end", "offset", "total", "slope")], align=True)
 
 # Python never calls these routines and they never allocate: no wrappers, no reference counts.
 _BARE = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, "fastmath": {"contract"}}
@@ -37,7 +37,7 @@ def _half_width(weight: Any, k: Any) -> float:
     return weight[k]
 
 
-@_inlined
+@kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def _fibre_weight(weights: Any, fibre: int) -> Any:
     if isinstance(weights, float):
         return weights
@@ -105,6 +105,7 @@ def _scan(x: np.ndarray, weight: Any, out: np.ndarray, start: Any, offset: float
         _fill(out, start, knot + ONE, base + (high if rises else low))
         offset = _half_width(weight, knot) * (2.0 * rises - 1.0)
         credit += RESCANS_PER_SAMPLE * np.int64(knot + ONE - start) - np.int64(k - knot)
+        credit = min(credit, x.size // 4 + 1024)  # easy stretches must not pay for a long hard one
         start = knot + ONE
     return start, offset, k
 
@@ -112,13 +113,13 @@ def _scan(x: np.ndarray, weight: Any, out: np.ndarray, start: Any, offset: float
 @_inlined
 def _extend(hull: np.ndarray, first: Any, top: Any, end: float, offset: float, total: float) -> Any:
     """Append a wall point to the convex chain ``hull[first : top + 1]``, and return the new top."""
-    rise, run = total + (offset - hull[top, OFFSET]), end - hull[top, END]
-    while top > first and rise <= hull[top, SLOPE] * run:
-        total += hull[top, SUM]
+    rise, run = total + (offset - hull[top].offset), end - hull[top].end
+    while top > first and rise <= hull[top].slope * run:
+        total += hull[top].total
         top -= ONE
-        rise, run = total + (offset - hull[top, OFFSET]), end - hull[top, END]
+        rise, run = total + (offset - hull[top].offset), end - hull[top].end
     top += ONE
-    hull[top, END], hull[top, OFFSET], hull[top, SUM], hull[top, SLOPE] = end, offset, total, rise / run
+    hull[top].end, hull[top].offset, hull[top].total, hull[top].slope = end, offset, total, rise / run
     return top
 
 
@@ -130,95 +131,85 @@ def _advance(
 
     That edge is re-rooted at each new knot. Returns the row of ``chain`` that holds the last one.
     """
-    while first < top and chain[first + ONE, SLOPE] + edge[at, SLOPE] < 0.0:
-        start, stop = chain[first, END], chain[first + ONE, END]
-        if stop == edge[at, END]:  # the walls cannot cross: this is rounding
+    while first < top and chain[first + ONE].slope + edge[at].slope < 0.0:
+        start, stop = chain[first].end, chain[first + ONE].end
+        if stop == edge[at].end:  # the walls cannot cross: this is rounding
             break
         first += ONE
-        _fill(out, uint64(start), uint64(stop), sign * chain[first, SLOPE])
-        edge[at - ONE, END], edge[at - ONE, OFFSET] = stop, -chain[first, OFFSET]
-        edge[at, SUM] += chain[first, SUM]
-        rise = edge[at, SUM] + (edge[at, OFFSET] + chain[first, OFFSET])
-        edge[at, SLOPE] = rise / (edge[at, END] - stop)
+        _fill(out, uint64(np.int64(start)), uint64(np.int64(stop)), sign * chain[first].slope)
+        edge[at - ONE].end, edge[at - ONE].offset = stop, -chain[first].offset
+        edge[at].total += chain[first].total
+        rise = edge[at].total + (edge[at].offset + chain[first].offset)
+        edge[at].slope = rise / (edge[at].end - stop)
     return first
 
 
 @_internal
 def _follow_hulls(
-    x: np.ndarray, weight: Any, out: np.ndarray, start: Any, offset: float, reach: Any, workspace: Any
+    x: np.ndarray, weight: Any, out: np.ndarray, start: Any, offset: float, reach: Any, hulls: np.ndarray
 ) -> Any:
     """Find knots in linear time from both walls' convex hulls, and return the last with its offset.
 
-    Side 0 is the upper wall. Side 1 is the lower, kept upside down so that one routine serves both.
-    Stops beyond ``reach``, once the look-ahead that is thrown away is small beside the ground gained.
+    The lower wall is kept upside down, so that one routine serves both. Stops beyond ``reach``, once
+    the look-ahead that is thrown away is small beside the ground gained.
     """
-    hulls, first, top, pending = workspace
-    for side in range(2):
-        hulls[side, 0, END], hulls[side, 0, OFFSET] = start, offset * (1 - 2 * side)
-        first[side], top[side], pending[side] = ZERO, ZERO, 0.0
+    upper, lower = hulls[0], hulls[1]
+    upper[0].end = lower[0].end = begin = np.float64(np.int64(start))
+    upper[0].offset, lower[0].offset = offset, -offset
+    upper_first = upper_top = lower_first = lower_top = ZERO
+    upper_sum = lower_sum = 0.0  # of the data beyond each hull's top
     last = uint64(x.size) - ONE
-    before, width = abs(offset), _half_width(weight, start) if start < last else 0.0
+    end, before, width = begin, abs(offset), _half_width(weight, start) if start < last else 0.0
     for k in range(start, last + ONE):
-        pending[0] += x[k]
-        pending[1] -= x[k]
+        end += 1.0
+        upper_sum += x[k]
+        lower_sum -= x[k]
         after = _half_width(weight, k + ONE) if k + ONE < last else 0.0
-        # The string can bend on a wall only where that wall is convex: as a rule on one side only.
+        # The string can bend on a wall only where that wall is convex: as a rule on one of the two.
         step = np.float64(x[k + ONE]) - x[k] if k < last else 0.0
         bend = (before - width) + (after - width) if k < last else 1.0
-        side, end = uint64(step < 0.0), float(k + ONE)
-        for _ in range(int(not bend + abs(step) <= 0.0) + int(bend > abs(step))):
-            other = side ^ ONE
-            top[side] = at = _extend(hulls[side], first[side], top[side], end, width, pending[side])
-            pending[side] = 0.0
-            if at == first[side] + ONE:
-                sign = 2.0 * side - 1.0
-                first[other] = _advance(hulls[other], first[other], top[other], hulls[side], at, out, sign)
-                knot = hulls[0, first[0], END]
-                if knot > reach and knot - start > 256.0 + 32.0 * (end - knot):
-                    return uint64(knot), hulls[0, first[0], OFFSET]
-            side = other
+        moved = False
+        if not bend + step <= 0.0:
+            upper_top, upper_sum = _extend(upper, upper_first, upper_top, end, width, upper_sum), 0.0
+            if upper_top == upper_first + ONE:
+                lower_first, moved = (
+                    _advance(lower, lower_first, lower_top, upper, upper_top, out, -1.0),
+                    True,
+                )
+        if bend > step:
+            lower_top, lower_sum = _extend(lower, lower_first, lower_top, end, width, lower_sum), 0.0
+            if lower_top == lower_first + ONE:
+                upper_first, moved = _advance(upper, upper_first, upper_top, lower, lower_top, out, 1.0), True
+        if moved:
+            knot = upper[upper_first].end
+            if knot - begin > 256.0 + 32.0 * (end - knot) and knot > reach:
+                return uint64(knot), upper[upper_first].offset
         before, width = width, after
-    upper = hulls[0]
-    for row in range(first[0], top[0]):
-        _fill(out, uint64(upper[row, END]), uint64(upper[row + ONE, END]), upper[row + ONE, SLOPE])
+    for row in range(upper_first, upper_top):
+        _fill(out, uint64(upper[row].end), uint64(upper[row + ONE].end), upper[row + ONE].slope)
     return last + ONE, 0.0
 
 
-@kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
-def _allocate_workspace(length: int) -> Any:
-    """Return each side's hull, its first and top rows, and the data summed beyond its top."""
-    hulls = np.empty((2, length + 1, 4))  # pages that the hulls never reach cost nothing
-    return hulls, np.empty(2, np.uint64), np.empty(2, np.uint64), np.empty(2)
-
-
 @_internal
-def _denoise_fibre(x: np.ndarray, weight: Any, out: np.ndarray, workspace: Any) -> None:
+def _denoise_fibre(x: np.ndarray, weight: Any, out: np.ndarray, hulls: np.ndarray) -> None:
     size = uint64(x.size)
-    start, offset, credit = uint64(0), 0.0, x.size + 256
+    start, offset, credit = uint64(0), 0.0, x.size // 4 + 1024
     while start < size:
         start, offset, reach = _scan(x, weight, out, start, offset, credit)
         if start < size:
-            knot, offset = _follow_hulls(x, weight, out, start, offset, reach, workspace)
-            start, credit = knot, np.int64(knot - start)
+            knot, offset = _follow_hulls(x, weight, out, start, offset, reach, hulls)
+            start, credit = knot, np.int64(knot - start) // 4
 
 
 @kernel()
-def denoise_rows(x: np.ndarray, weights: Any, out: np.ndarray) -> None:
-    """Write the prox of total variation of each row of ``x`` to ``out``, which must not overlap it.
-
-    Both are C-contiguous and not empty, float32 or float64. ``weights`` is a float, or a C-contiguous
-    float64 matrix with a column per difference and either one row or one per row of ``x``.
-    """
-    workspace = _allocate_workspace(x.shape[1])
+def _denoise_rows(x: np.ndarray, weights: Any, out: np.ndarray, hulls: np.ndarray) -> None:
     for row in range(len(x)):
-        _denoise_fibre(x[row], _fibre_weight(weights, row), out[row], workspace)
+        _denoise_fibre(x[row], _fibre_weight(weights, row), out[row], hulls)
 
 
 @kernel()
-def denoise_columns(x: np.ndarray, weights: Any, out: np.ndarray) -> None:
-    """Like `denoise_rows`, along the middle axis of 3-D arrays. Fibres are numbered in C order."""
+def _denoise_columns(x: np.ndarray, weights: Any, out: np.ndarray, hulls: np.ndarray) -> None:
     outer, length, inner = x.shape
-    workspace = _allocate_workspace(length)
     gathered = np.empty((min(TILE, inner), length), x.dtype)
     solved = np.empty(gathered.shape, out.dtype)
     for block in range(outer):
@@ -229,7 +220,21 @@ def denoise_columns(x: np.ndarray, weights: Any, out: np.ndarray) -> None:
                     gathered[j, k] = x[block, k, uint64(left + j)]
             for j in range(count):
                 weight = _fibre_weight(weights, block * inner + left + j)
-                _denoise_fibre(gathered[j], weight, solved[j], workspace)
+                _denoise_fibre(gathered[j], weight, solved[j], hulls)
             for k in range(length):
                 for j in range(count):
                     out[block, k, uint64(left + j)] = solved[j, k]
+
+
+def denoise_fibres(x: np.ndarray, weights: float | np.ndarray, out: np.ndarray) -> None:
+    """Write the prox of total variation along the middle axis of ``x`` to ``out``. Nothing is checked.
+
+    Both are 3-D, of one shape, not empty, C-contiguous, float32 or float64, and do not overlap.
+    ``weights`` is a float, or a C-contiguous float64 matrix with a column per difference and either
+    one row or one per fibre, in C order. Weights are at most 1e280.
+    """
+    hulls = np.empty((2, x.shape[1] + 1), EDGE)  # pages that the hulls never reach cost nothing
+    if x.shape[2] == 1:
+        _denoise_rows(x[:, :, 0], weights, out[:, :, 0], hulls)
+    else:
+        _denoise_columns(x, weights, out, hulls)

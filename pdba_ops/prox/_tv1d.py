@@ -72,7 +72,7 @@ class TV1D(ExactProx):
         return np.sum(self._weight_rows(fibres) * jumps)
 
     def _prox(self, x: np.ndarray, tau: float) -> np.ndarray:
-        from pdba_ops.prox._taut_string import denoise_columns, denoise_rows
+        from pdba_ops.prox._taut_string import denoise_fibres
 
         # A read-only or unaligned array would be compiled for separately.
         fibres = np.require(x, requirements="AW").reshape(around_axis(self.dims, self.axis))
@@ -83,10 +83,7 @@ class TV1D(ExactProx):
         else:
             weights = min(float(self.weight) * tau, _RIGID)
         out = np.empty(fibres.shape)
-        if fibres.shape[2] == 1:
-            denoise_rows(fibres[:, :, 0], weights, out[:, :, 0])
-        else:
-            denoise_columns(fibres, weights, out)
+        denoise_fibres(fibres, weights, out)
         return out
 
     def _proxdual(self, x: np.ndarray, tau: float) -> np.ndarray:
