@@ -1,0 +1,72 @@
+"""How many iterations each solver needs to reach each accuracy. Nothing here is timed."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .case import Case
+from .peers import Peers, Points
+
+ACCURACIES = (1e-4, 1e-6)
+CAP = 10_000
+WEIGHTS = [10 ** (half_decades / 2) for half_decades in range(-8, 7)]
+# How far the search looks to each side, for each accuracy. The second search starts from the first's weight.
+NEIGHBOURS = (2, 1)
+
+
+@dataclass
+class Judge:
+    """Watches one run, and notes the first iteration that meets each accuracy."""
+
+    case: Case
+    optimum: float
+    iterations: int = 0
+    least_error: float = np.inf
+    counts: list[int | None] = field(default_factory=lambda: [None] * len(ACCURACIES))
+
+    def __call__(self, x: list[np.ndarray]) -> bool:
+        """Take the next point, and say whether the run can stop."""
+        self.iterations += 1
+        if self.iterations % (1 + self.iterations // 100) == 0:  # counts are right to one percent
+            self.least_error = min(self.least_error, self.case.error(x, self.optimum))
+        for level, accuracy in enumerate(ACCURACIES):
+            if self.counts[level] is None and self.least_error < accuracy:
+                self.counts[level] = self.iterations
+        return None not in self.counts or self.iterations >= CAP
+
+
+def count(points: Points, judge: Judge) -> list[int | None]:
+    while not judge(next(points)):
+        pass
+    return judge.counts
+
+
+def best_on_grid(peers: Peers, case: Case, optimum: float) -> list[int | None]:
+    """For each accuracy, the count of the primal weight that reaches it first.
+
+    To save time, the search walks downhill along the grid under a budget of iterations that doubles. It ends
+    on a weight that no neighbour beats.
+    """
+    runs = [(peers.fixed(weight), Judge(case, optimum)) for weight in WEIGHTS]
+
+    def standing(index: int, level: int, budget: int) -> tuple[float, float]:
+        points, judge = runs[index]
+        while judge.counts[level] is None and judge.iterations < budget:
+            judge(next(points))
+        return judge.counts[level] or np.inf, judge.least_error
+
+    best, counts = WEIGHTS.index(1), []
+    for level, reach in enumerate(NEIGHBOURS):
+        budget = 50
+        while True:
+            needed = standing(best, level, budget)[0]
+            near = range(max(best - reach, 0), min(best + reach + 1, len(runs)))
+            leader = min((standing(index, level, min(budget, needed)), index) for index in near)[1]
+            if leader != best:
+                best = leader
+            elif needed < np.inf or budget == CAP:
+                break
+            else:
+                budget = min(2 * budget, CAP)
+        counts.append(runs[best][1].counts[level])
+    return counts

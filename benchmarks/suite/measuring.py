@@ -1,0 +1,87 @@
+"""Each solver's cost on one case. A judged run finds the iteration counts, and unjudged runs time them."""
+
+import json
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pdba_ops as pdba
+
+from .case import Case
+from .catalogue import build
+from .counting import CAP, Judge, best_on_grid, count
+from .oracle import optimal_value
+from .peers import Peers, Points
+
+OUTPUT = Path("output/suite")
+OURS = "pdba_ops"
+TIMED_PEER_ITERATIONS = 200
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The work to one accuracy, or to the cap if it was not ``reached``. Products count L and L* alike."""
+
+    iterations: int
+    products: int
+    seconds: float
+    reached: bool
+
+
+def measure(name: str, reuse_peers: bool) -> dict[str, list[Cost]]:
+    """Every solver's cost at each accuracy."""
+    case = build(name)
+    optimum = _cached(f"{name}-optimum-{case.fingerprint()}", True, partial(optimal_value, case))
+    peers, judge = Peers(case), partial(Judge, case, optimum)
+
+    def count_peers() -> dict[str, Any]:
+        return {
+            "tuned": best_on_grid(peers, case, optimum),
+            "textbook": count(peers.fixed(), judge()),
+            "adaptive": count(peers.adaptive(), judge()),
+        }
+
+    counts = _cached(f"{name}-peers-{case.fingerprint()}", reuse_peers, count_peers)
+    ours = _our_costs(case, judge())
+    fixed, adaptive = _iteration_seconds(peers.fixed()), _iteration_seconds(peers.adaptive())
+    seconds = {"tuned": fixed, "textbook": fixed, "adaptive": adaptive}
+    return {OURS: ours} | {
+        peer: [Cost(n or CAP, 2 * (n or CAP), each * (n or CAP), n is not None) for n in counts[peer]]
+        for peer, each in seconds.items()
+    }
+
+
+def _cached(key: str, reuse: bool, compute: Callable[[], Any]) -> Any:
+    path = OUTPUT / f"{key}.json"
+    if not (reuse and path.exists()):
+        OUTPUT.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(compute()))
+    return json.loads(path.read_text())
+
+
+def _our_costs(case: Case, judge: Judge) -> list[Cost]:
+    def solve(niter: int, callback: Judge | None = None) -> pdba.Result:
+        problem = pdba.Problem([term.stock for term in case.f], [term.stock for term in case.g], case.grid)
+        return pdba.solve(problem, x0=case.x0, tol=0, niter=niter, callback=callback)
+
+    solve(CAP, judge)
+    costs = []
+    for needed in judge.counts:
+        start = time.perf_counter()
+        result = solve(needed or CAP)
+        seconds = time.perf_counter() - start
+        products = result.n_matvec + result.n_rmatvec
+        costs.append(Cost(result.niter, products, seconds, needed is not None))
+    return costs
+
+
+def _iteration_seconds(points: Points) -> float:
+    """A peer's iterations all cost the same, so a sample of them gives the time of any number."""
+    next(points)
+    start = time.perf_counter()
+    for _ in range(TIMED_PEER_ITERATIONS):
+        next(points)
+    return (time.perf_counter() - start) / TIMED_PEER_ITERATIONS
