@@ -27,8 +27,7 @@ class Judge:
     def __call__(self, x: list[np.ndarray]) -> bool:
         """Take the next point, and say whether the run can stop."""
         self.iterations += 1
-        if self.iterations % (1 + self.iterations // 100) == 0:  # counts are right to one percent
-            self.least_error = min(self.least_error, self.case.error(x, self.optimum))
+        self.least_error = min(self.least_error, self.case.error(x, self.optimum))
         for level, accuracy in enumerate(ACCURACIES):
             if self.counts[level] is None and self.least_error < accuracy:
                 self.counts[level] = self.iterations

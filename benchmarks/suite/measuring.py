@@ -34,17 +34,16 @@ class Cost:
 def measure(name: str, reuse_peers: bool) -> dict[str, list[Cost]]:
     """Every solver's cost at each accuracy."""
     case = build(name)
-    optimum = _cached(f"{name}-optimum-{case.fingerprint()}", True, partial(optimal_value, case))
+    key = f"{name}-{case.fingerprint()}"
+    optimum = _cached(f"{key}-optimum", True, partial(optimal_value, case))
     peers, judge = Peers(case), partial(Judge, case, optimum)
 
-    def count_peers() -> dict[str, Any]:
-        return {
-            "tuned": best_on_grid(peers, case, optimum),
-            "textbook": count(peers.fixed(), judge()),
-            "adaptive": count(peers.adaptive(), judge()),
-        }
-
-    counts = _cached(f"{name}-peers-{case.fingerprint()}", reuse_peers, count_peers)
+    counters = {
+        "tuned": lambda: best_on_grid(peers, case, optimum),
+        "textbook": lambda: count(peers.fixed(), judge()),
+        "adaptive": lambda: count(peers.adaptive(), judge()),
+    }
+    counts = {peer: _cached(f"{key}-{peer}", reuse_peers, counter) for peer, counter in counters.items()}
     ours = _our_costs(case, judge())
     fixed, adaptive = _iteration_seconds(peers.fixed()), _iteration_seconds(peers.adaptive())
     seconds = {"tuned": fixed, "textbook": fixed, "adaptive": adaptive}
