@@ -21,7 +21,7 @@ class PrimalSums(NamedTuple):
     point: float  # |a|^2
     subgradient: float  # |a*|^2
     coupled: float  # sum over k of |L_k* b*_k|^2
-    iterate: float  # |p|^2
+    iterate: float  # |p|^2, only when a normal is asked for
 
 
 class DualSums(NamedTuple):
@@ -31,7 +31,6 @@ class DualSums(NamedTuple):
     gap: float  # |b - L a|^2
     point: float  # |b|^2
     subgradient: float  # |b*|^2
-    coupled: float  # |L a|^2
 
 
 class Sums(NamedTuple):
@@ -141,7 +140,7 @@ class Backend(ABC):
         self.output, self._next = self._next, self.output
         count = len(form.primal)
         primal = [PrimalSums._make(row) for row in rows[:count]]
-        return Sums(primal, [DualSums._make(row[:5]) for row in rows[count:]], tau, sigma)
+        return Sums(primal, [DualSums._make(row[:4]) for row in rows[count:]], tau, sigma)
 
     def grams(self, vectors: Sequence[np.ndarray]) -> np.ndarray:
         """The Gram matrices of the primal parts and of the dual parts of flat vectors."""

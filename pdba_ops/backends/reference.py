@@ -76,7 +76,6 @@ class NumpyBackend(Backend):
         for k, block in enumerate(form.dual):
             v, out, step = self._at.dual[k], new.dual[k], sigma[k]
             image = out if gaps is None else gaps[k]
-            coupled = inner(image, image)
             t = v / step
             t += out
             b = block.prox(t.copy(), 1 / step)
@@ -85,8 +84,8 @@ class NumpyBackend(Backend):
             t -= b
             np.multiply(t, step, out=out)
             e = np.subtract(v, out, out=t)
-            sums = inner(e, e), gap_squared, inner(b, b), inner(out, out), coupled
-            self._sums[len(form.primal) + k, :5] = sums
+            sums = inner(e, e), gap_squared, inner(b, b), inner(out, out)
+            self._sums[len(form.primal) + k, :4] = sums
 
     def stationarity(self, tau: Sequence[float], normal: np.ndarray | None = None) -> None:
         new = self._views[id(self._next)]
@@ -101,7 +100,8 @@ class NumpyBackend(Backend):
             if normal is not None:
                 normal[block.span] = real_view(s)
             dw, ww = step * inner(d, s), step * step * inner(s, s)
-            self._sums[i] = inner(d, d), dw, ww, inner(a, a), subgradient, coupled, inner(p, p)
+            iterate = 0.0 if normal is None else inner(p, p)
+            self._sums[i] = inner(d, d), dw, ww, inner(a, a), subgradient, coupled, iterate
 
     def relax(self, r: float, tau: Sequence[float]) -> None:
         h = self._ltv - self._ltb

@@ -74,7 +74,7 @@ class Stopping:
             share = 0.1 if self.indicator[k] and dual.point == 0 else self.margin
             zero = max(share * sum(map(mul, self.rows[k], lengths)), self.reaches[k]) or 1.0
             yield Balance(
-                sqrt(dual.gap), sqrt(max(dual.point, dual.coupled)), zero, eps * duals[k] / sums.sigma[k]
+                sqrt(dual.gap), sqrt(max(dual.point, dual.gap)), zero, eps * duals[k] / sums.sigma[k]
             )
 
     def residuals(self, sums: Sums) -> Residuals:

@@ -16,12 +16,13 @@ from ...jit import REORDER_SUMS, kernel
 Array = np.ndarray
 Pointer = Any
 
-RUNS, WEIGHTED, PERIODIC, PICKS = range(4)
+RUNS, DIFFERENCES, WEIGHTED, PERIODIC, PICKS = range(5)
 IDENTITY, EQUALS, BOX, ABSOLUTE, MODULUS, SQUARE, GROUPS, COMPLEX_GROUPS = range(8)
 # How much of a pass runs. A prox without a kernel is called between ARGUMENT and FINISH.
 FUSED, RELAX, ARGUMENT, FINISH = range(4)
-# A board holds the numbers of tiles, of threads and of finished tiles, then a counter for each thread.
-FINISHED, BOARD_STRIDE = 2, 16
+# A board holds these about one launch, then a tile counter for each thread, a cache line apart.
+TILES, THREADS, TICKET, BELL, FINISHED, BOARD_STRIDE = 0, 1, 2, 3, 8, 16
+_SPINS = 60_000  # about half a millisecond
 # The widths of the tables of tiles, bands and sums.
 TILE_COLUMNS, BAND_COLUMNS, SUM_COLUMNS = 8, 7, 7
 
@@ -44,6 +45,14 @@ def _at(typing_context: Any, base: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def _pointer(typing_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(types.int64)(address), generate
+
+
+@intrinsic
 def _fetch_add(typing_context: Any, pointer: Any, amount: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.atomic_rmw("add", *arguments, "seq_cst")
@@ -52,25 +61,26 @@ def _fetch_add(typing_context: Any, pointer: Any, amount: Any) -> Any:
 
 
 @exact
-def _claim(board: Pointer, member: int) -> int:
-    """The next tile of this thread's own share, then of the others', or -1."""
-    tiles, threads = board[0], board[1]
+def _claim(board: Pointer, member: int, done: int) -> int:
+    """The next tile of this thread's own share, then of the others'. When none is left, wait and return -1.
+
+    The caller's thread waits for the last tile. A helper waits for the bell of the next launch, which is rung
+    here, where the caller has let go of the GIL, so the helper need never go to sleep between passes.
+    """
+    tiles, threads, bell = board[TILES], board[THREADS], _pointer(board[BELL])
+    if member == 0 and done == 0 and threads > 1:
+        bell[0] = board[TICKET]
     for turn in range(threads):
         owner = (member + turn) % threads
         tile = tiles * owner // threads + _fetch_add(_at(board, BOARD_STRIDE * (owner + 1)), 1)
         if tile < tiles * (owner + 1) // threads:
             return tile
-    return -1
-
-
-@exact
-def _leave(board: Pointer, member: int, done: int) -> bool:
-    """Report finished tiles. The caller's thread then spins a short while, and learns if all are done."""
     _fetch_add(_at(board, FINISHED), done)
-    for _ in range(0 if member else 100_000):  # noqa: SIM110
-        if _fetch_add(_at(board, FINISHED), 0) == board[0]:
-            return True
-    return False
+    signal, awaited = (bell, board[TICKET] + 1) if member else (_at(board, FINISHED), tiles)
+    for _ in range(_SPINS):
+        if _fetch_add(signal, 0) >= awaited:
+            break
+    return -1
 
 
 @exact
@@ -128,11 +138,17 @@ def _add_bands(
                 out[rows[j] - skip] += scale * source[columns[j]]
         elif first >= stop:
             continue
-        elif kind == RUNS:
+        elif kind <= DIFFERENCES:
             run = first - first % period
             while run < stop:
                 low = max(run, first)
-                _add_scaled(min(run + width, stop) - low, _at(out, low - skip), scale, _at(source, low))
+                count, target, values = min(run + width, stop) - low, _at(out, low - skip), _at(source, low)
+                if kind == RUNS:
+                    _add_scaled(count, target, scale, values)
+                else:
+                    others = _at(values, offset)
+                    for j in range(count):
+                        target[j] += scale * (values[j] - others[j])
                 run += period
         else:
             weights = _at(numbers, offset + (first if kind == WEIGHTED else first % period))
@@ -195,14 +211,14 @@ def _prox(b: Pointer, t: Pointer, tile: Pointer, tau: Any, numbers: Pointer, spa
 def product_pass(
     board: Array, member: int, tiles: Array, table: Array, scales: Array, numbers: Array, indices: Array,
     x: Array, out: Array, keep: bool,
-) -> bool:  # fmt: skip
+) -> None:  # fmt: skip
     """``out = bands @ x``, added to ``out`` if ``keep``."""
     bands = scales.size, _at(table, 0), _at(scales, 0), _at(numbers, 0), _at(indices, 0)
     done = np.int64(0)
     while True:
-        index = _claim(_at(board, 0), member)
+        index = _claim(_at(board, 0), member, done)
         if index < 0:
-            return _leave(_at(board, 0), member, done)
+            return
         done += 1
         tile = _at(tiles, TILE_COLUMNS * index)
         rows = _at(out, tile[0])
@@ -223,16 +239,16 @@ def _relax_primal(n: int, p: Pointer, ltv: Pointer, a: Pointer, ltb: Pointer, r:
 def primal_pass(
     board: Array, member: int, tiles: Array, numbers: Array, scratch: Array, stage: int, steps: Array,
     p: Array, ltv: Array, last_a: Array, ltb: Array, centre: Array, a: Array,
-) -> bool:  # fmt: skip
+) -> None:  # fmt: skip
     """Carry out the last relaxation, then ``a = prox(p - tau ltv)``, pulled towards ``centre``."""
     r, last_tau, tau, pull, prox_tau = steps[0], steps[1], steps[2], steps[3], steps[4]
     t = _at(scratch, 3 * member * scratch.shape[2])
     b, spare = _at(t, scratch.shape[2]), _at(t, 2 * scratch.shape[2])
     done = np.int64(0)
     while True:
-        index = _claim(_at(board, 0), member)
+        index = _claim(_at(board, 0), member, done)
         if index < 0:
-            return _leave(_at(board, 0), member, done)
+            return
         done += 1
         tile = _at(tiles, TILE_COLUMNS * index)
         n, rows = tile[1], tile[2]
@@ -269,20 +285,18 @@ def _start_dual(n: int, t: Pointer, v: Pointer, last: Pointer, r: Any, inverse: 
 def _finish_dual(
     n: int, sums: Pointer, out: Pointer, t: Pointer, b: Pointer, v: Pointer, sigma: Any, inverse: Any
 ) -> None:
-    ee = point = subgradient = coupled = 0.0
+    ee = point = subgradient = 0.0
     for j in range(n):
         argument, prox, old = t[j], b[j], v[j]
         out[j] = dual = sigma * (argument - prox)
-        e, image = np.float64(old - dual), np.float64(argument - inverse * old)
+        e = np.float64(old - dual)
         ee += e * e
         point += np.float64(prox) * np.float64(prox)
         subgradient += np.float64(dual) * np.float64(dual)
-        coupled += image * image
     sums[0] += ee
     sums[1] += ee * inverse * inverse
     sums[2] += point
     sums[3] += subgradient
-    sums[4] += coupled
 
 
 @entry
@@ -290,7 +304,7 @@ def dual_pass(
     board: Array, member: int, tiles: Array, table: Array, scales: Array, numbers: Array, indices: Array,
     scratch: Array, sums: Array, stage: int, steps: Array, foreign: bool, x: Array, new: Array,
     v: Array, last: Array, out: Array, given: Array, normal: Array,
-) -> bool:  # fmt: skip
+) -> None:  # fmt: skip
     """Carry out the last relaxation, then ``t = L x + v / sigma``, ``b = prox(t)``, ``out = sigma (t - b)``.
 
     A non-empty ``normal`` receives ``b - L new``. If ``foreign``, it and ``out`` arrive holding the products
@@ -302,9 +316,9 @@ def dual_pass(
     b, spare = _at(t, scratch.shape[2]), _at(t, 2 * scratch.shape[2])
     done = np.int64(0)
     while True:
-        index = _claim(_at(board, 0), member)
+        index = _claim(_at(board, 0), member, done)
         if index < 0:
-            return _leave(_at(board, 0), member, done)
+            return
         done += 1
         tile, total = _at(tiles, TILE_COLUMNS * index), _at(sums, SUM_COLUMNS * index)
         n = tile[1]
@@ -322,8 +336,8 @@ def dual_pass(
         else:
             _copy(n if stage == ARGUMENT else 0, _at(given, tile[0]), t)
             continue
-        gap = coupled = 0.0
-        total[0] = total[1] = total[2] = total[3] = total[4] = 0.0
+        gap = 0.0
+        total[0] = total[1] = total[2] = total[3] = 0.0
         for row in range(tile[2]):
             at, prox = tile[0] + row * tile[3], _at(b, row * n)
             _finish_dual(n, total, _at(out, at), _at(t, row * n), prox, _at(v, at), sigma, inverse)
@@ -331,23 +345,22 @@ def dual_pass(
                 image = _at(normal, at)
                 _clear(0 if foreign else n, image)
                 _add_bands(n, image, at, _at(new, 0), *bands)
-                coupled += _dot(n, image, image)
                 for j in range(n):
                     image[j] = prox[j] - image[j]
                 gap += _dot(n, image, image)
         if normal.size:
-            total[1], total[4] = gap, coupled
+            total[1] = gap
 
 
 @summing
 def _finish_primal(
     n: int, sums: Pointer, s: Pointer, p: Pointer, a: Pointer, ltv: Pointer, ltb: Pointer, tau: Any
 ) -> None:
-    dd = ds = ss = point = subgradient = iterate = 0.0
+    dd = ds = ss = point = subgradient = 0.0
     inverse = np.float32(1) / tau
     for j in range(n):
-        old, prox = p[j], a[j]
-        d = old - prox
+        prox = a[j]
+        d = p[j] - prox
         force = inverse * d - ltv[j]
         s[j] = residual = force + ltb[j]
         dd += np.float64(d) * np.float64(d)
@@ -355,9 +368,8 @@ def _finish_primal(
         ss += np.float64(residual) * np.float64(residual)
         point += np.float64(prox) * np.float64(prox)
         subgradient += np.float64(force) * np.float64(force)
-        iterate += np.float64(old) * np.float64(old)
     sums[0], sums[1], sums[2] = dd, ds * tau, ss * tau * tau
-    sums[3], sums[4], sums[6] = point, subgradient, iterate
+    sums[3], sums[4] = point, subgradient
 
 
 @entry
@@ -365,15 +377,15 @@ def stationarity_pass(
     board: Array, member: int, tiles: Array, table: Array, scales: Array, links: Array, numbers: Array,
     indices: Array, scratch: Array, sums: Array, steps: Array, foreign: bool, new: Array,
     p: Array, a: Array, ltv: Array, ltb: Array, normal: Array,
-) -> bool:  # fmt: skip
+) -> None:  # fmt: skip
     """``ltb = L* b*``, added to what it holds if ``foreign``. A non-empty ``normal`` receives ``a* + ltb``."""
     tau, one = steps[0], steps[1]
     spare = _at(scratch, 3 * member * scratch.shape[2])
     done = np.int64(0)
     while True:
-        index = _claim(_at(board, 0), member)
+        index = _claim(_at(board, 0), member, done)
         if index < 0:
-            return _leave(_at(board, 0), member, done)
+            return
         done += 1
         tile, total = _at(tiles, TILE_COLUMNS * index), _at(sums, SUM_COLUMNS * index)
         at, n = tile[0], tile[1]
@@ -388,17 +400,17 @@ def stationarity_pass(
             _add_scaled(n if adds else 0, adjoint, one, part)
         s = _at(normal, at) if normal.size else spare
         _finish_primal(n, total, s, _at(p, at), _at(a, at), _at(ltv, at), adjoint, tau)
-        total[5] = coupled
+        total[5], total[6] = coupled, _dot(n if normal.size else 0, _at(p, at), _at(p, at))
 
 
 @entry
-def gram_pass(board: Array, member: int, tiles: Array, vectors: tuple[Array, ...], grams: Array) -> bool:
+def gram_pass(board: Array, member: int, tiles: Array, vectors: tuple[Array, ...], grams: Array) -> None:
     """The Gram matrix of the first few vectors, on each tile."""
     done = np.int64(0)
     while True:
-        index = _claim(_at(board, 0), member)
+        index = _claim(_at(board, 0), member, done)
         if index < 0:
-            return _leave(_at(board, 0), member, done)
+            return
         done += 1
         at, n = tiles[index, 0], tiles[index, 1]
         for i in range(grams.shape[1]):
@@ -409,13 +421,13 @@ def gram_pass(board: Array, member: int, tiles: Array, vectors: tuple[Array, ...
 @entry
 def combine_pass(
     board: Array, member: int, tiles: Array, weights: Array, vectors: tuple[Array, ...], x0: Array, x: Array
-) -> bool:
+) -> None:
     """Set the first vector to the weighted sum, and ``x`` to ``x0`` less that unless ``x`` is empty."""
     done = np.int64(0)
     while True:
-        index = _claim(_at(board, 0), member)
+        index = _claim(_at(board, 0), member, done)
         if index < 0:
-            return _leave(_at(board, 0), member, done)
+            return
         done += 1
         at, n = tiles[index, 0], tiles[index, 1]
         total, weight = _at(vectors[0], at), weights[0]

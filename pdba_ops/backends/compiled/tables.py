@@ -1,5 +1,6 @@
 """Bands and stock proxes, packed into the plain arrays that the kernels read."""
 
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +51,7 @@ class Taps(NamedTuple):
 
 def taps(links: list[Bands], numbers: Pool, indices: Pool) -> Taps:
     """Pack bands, given link by link."""
+    links = [_with_differences(link) for link in links]
     bands = [band for link in links for band in link]
     table = np.zeros((len(bands), kernels.BAND_COLUMNS), np.int64)
     for row, band in zip(table, bands, strict=True):
@@ -65,7 +67,44 @@ def taps(links: list[Bands], numbers: Pool, indices: Pool) -> Taps:
     return Taps(table, scales, np.cumsum([0, *map(len, links)], dtype=np.int64))
 
 
+@dataclass(frozen=True)
+class _Difference(Band):
+    """A band that takes ``x[column + j] - x[column + j + apart]``, in one pass where two bands take two."""
+
+    apart: int = 0
+
+
+def _with_differences(bands: Bands) -> Bands:
+    fused: Bands = []
+    for band in bands:
+        last = fused[-1] if fused else None
+        if type(last) is Band and type(band) is Band and _opposite(last, band):
+            fused[-1:] = _fuse(*sorted((last, band), key=lambda each: each.row))
+        else:
+            fused.append(band)
+    return fused
+
+
+def _opposite(one: Band, other: Band) -> bool:
+    alike = (one.length, one.period, one.width, one.scale) == (other.length, other.period, other.width, -other.scale)
+    plain = one.weights is None and other.weights is None and one.period >= _SHORTEST_RUN
+    return alike and plain and abs(one.row - other.row) < one.width
+
+
+def _fuse(early: Band, late: Band) -> Bands:
+    """The difference where two bands overlap, and the edges where only one of them takes part."""
+    lag = late.row - early.row
+    overlap = early.width - lag
+    head = replace(early, length=early.length - overlap, width=lag)
+    tail = replace(head, row=late.row + overlap, column=late.column + overlap, scale=late.scale)
+    apart = early.column + lag - late.column
+    middle = _Difference(late.row, late.column, late.length - lag, late.period, overlap, late.scale, apart=apart)
+    return [head, tail, middle] if lag else [middle]
+
+
 def _band_kind(band: Band, numbers: Pool) -> tuple[int, int]:
+    if isinstance(band, _Difference):
+        return kernels.DIFFERENCES, band.apart
     if band.weights is not None:
         return kernels.WEIGHTED, numbers.add(band.coefficients(band.length))
     if band.width < band.period < _SHORTEST_RUN:

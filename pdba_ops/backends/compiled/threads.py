@@ -4,6 +4,7 @@ numba's own thread pools abort after a fork or when two Python threads use them 
 tiles too, and takes all that nobody else has, so a helper that is busy or gone costs only time.
 """
 
+import itertools
 import os
 import threading
 import time
@@ -12,11 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from .kernels import BOARD_STRIDE, FINISHED
+from .kernels import BELL, BOARD_STRIDE, FINISHED, TILES
 
 _mailboxes: list[SimpleQueue] = []
 _hiring = threading.Lock()
 _compiled: set[tuple[Any, Any]] = set()
+_tickets = itertools.count(1)
+_bell = np.zeros(BOARD_STRIDE, np.int64)
+_BELL_ADDRESS = _bell[BOARD_STRIDE // 2 :].ctypes.data
 
 
 def _forget_helpers() -> None:
@@ -35,7 +39,7 @@ def _serve(mailbox: SimpleQueue) -> None:
 
 
 def _work(kernel: Any, board: np.ndarray, member: int, arguments: tuple[Any, ...]) -> None:
-    if board[FINISHED] < board[0]:
+    if board[FINISHED] < board[TILES]:
         kernel(board, member, *arguments)
 
 
@@ -55,12 +59,12 @@ def launch(kernel: Any, variant: Any, threads: int, tiles: int, *arguments: Any)
     if (kernel, variant) not in _compiled:
         threads = 1  # a helper inside the compiler would hold its lock across a fork
     board = np.zeros(BOARD_STRIDE * (threads + 1), np.int64)
-    board[0], board[1] = tiles, threads
+    board[: BELL + 1] = tiles, threads, next(_tickets), _BELL_ADDRESS
     if len(_mailboxes) < threads - 1:
         _hire(threads - 1)
     for member in range(1, threads):
         _mailboxes[member - 1].put((kernel, board, member, arguments))
-    if not kernel(board, 0, *arguments):
-        while board[FINISHED] < tiles:
-            time.sleep(0)
+    kernel(board, 0, *arguments)
+    while board[FINISHED] < tiles:
+        time.sleep(0)
     _compiled.add((kernel, variant))
