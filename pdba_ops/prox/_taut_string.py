@@ -45,6 +45,12 @@ def _fibre_weight(weights: Any, fibre: int) -> Any:
 
 
 @_inlined
+def _most_credit(x: np.ndarray) -> int:
+    """Return how many repeated reads a scan may have in hand."""
+    return x.size // 4 + 1024
+
+
+@_inlined
 def _fill(out: np.ndarray, start: Any, stop: Any, value: float) -> None:
     """Write a run. Overshooting is harmless, as runs come in order, and saves a mispredicted loop."""
     if start + SHORT_RUN <= uint64(out.size):
@@ -57,7 +63,7 @@ def _fill(out: np.ndarray, start: Any, stop: Any, value: float) -> None:
 
 
 @_internal
-def _scan(x: np.ndarray, weight: Any, out: np.ndarray, start: Any, offset: float, credit: int) -> Any:
+def _scan(x: np.ndarray, weight: Any, out: np.ndarray, start: Any, offset: float, credit: Any) -> Any:
     """Find each knot by narrowing the cone of feasible slopes from the previous one.
 
     The inner loop has a single branch, but it reads again what lay beyond the previous knot, which
@@ -105,7 +111,7 @@ def _scan(x: np.ndarray, weight: Any, out: np.ndarray, start: Any, offset: float
         _fill(out, start, knot + ONE, base + (high if rises else low))
         offset = _half_width(weight, knot) * (2.0 * rises - 1.0)
         credit += RESCANS_PER_SAMPLE * np.int64(knot + ONE - start) - np.int64(k - knot)
-        credit = min(credit, x.size // 4 + 1024)  # easy stretches must not pay for a long hard one
+        credit = min(credit, _most_credit(x))  # easy stretches must not pay for a long hard one
         start = knot + ONE
     return start, offset, k
 
@@ -193,7 +199,8 @@ def _follow_hulls(
 @_internal
 def _denoise_fibre(x: np.ndarray, weight: Any, out: np.ndarray, hulls: np.ndarray) -> None:
     size = uint64(x.size)
-    start, offset, credit = uint64(0), 0.0, x.size // 4 + 1024
+    credit: Any = _most_credit(x)
+    start, offset = uint64(0), 0.0
     while start < size:
         start, offset, reach = _scan(x, weight, out, start, offset, credit)
         if start < size:

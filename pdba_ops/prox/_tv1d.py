@@ -75,7 +75,7 @@ class TV1D(ExactProx):
         from pdba_ops.prox._taut_string import denoise_fibres
 
         # A read-only or unaligned array would be compiled for separately.
-        fibres = np.require(x, requirements="AW").reshape(around_axis(self.dims, self.axis))
+        fibres = np.require(x, requirements=["A", "W"]).reshape(around_axis(self.dims, self.axis))
         weights: float | np.ndarray
         if self.weight.ndim:
             weights = np.multiply(self._weight_rows(fibres), tau, order="C")
