@@ -1,0 +1,1 @@
+"""What the examples share that is not optimisation: files, figures and test images."""
