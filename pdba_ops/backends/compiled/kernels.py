@@ -16,7 +16,7 @@ from ...jit import REORDER_SUMS, kernel
 Array = np.ndarray
 Pointer = Any
 
-RUNS, DIFFERENCES, WEIGHTED, PERIODIC, PICKS = range(5)
+RUNS, DIFFERENCES, WEIGHTED, PERIODIC, MASKED, PICKS = range(6)
 IDENTITY, EQUALS, BOX, ABSOLUTE, MODULUS, SQUARE, GROUPS, COMPLEX_GROUPS = range(8)
 # How much of a pass runs. A prox without a kernel is called between ARGUMENT and FINISH.
 FUSED, RELAX, ARGUMENT, FINISH = range(4)
@@ -53,6 +53,14 @@ def _pointer(typing_context: Any, address: Any) -> Any:
 
 
 @intrinsic
+def _bytes(typing_context: Any, pointer: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(types.uint8)(pointer), generate
+
+
+@intrinsic
 def _fetch_add(typing_context: Any, pointer: Any, amount: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.atomic_rmw("add", *arguments, "seq_cst")
@@ -72,9 +80,10 @@ def _claim(board: Pointer, member: int, done: int) -> int:
         bell[0] = board[TICKET]
     for turn in range(threads):
         owner = (member + turn) % threads
-        tile = tiles * owner // threads + _fetch_add(_at(board, BOARD_STRIDE * (owner + 1)), 1)
-        if tile < tiles * (owner + 1) // threads:
-            return tile
+        first, stop = tiles * owner // threads, tiles * (owner + 1) // threads
+        taken = _fetch_add(_at(board, BOARD_STRIDE * (owner + 1)), 1)
+        if taken < stop - first:
+            return first + taken
     _fetch_add(_at(board, FINISHED), done)
     signal, awaited = (bell, board[TICKET] + 1) if member else (_at(board, FINISHED), tiles)
     for _ in range(_SPINS):
@@ -150,6 +159,11 @@ def _add_bands(
                     for j in range(count):
                         target[j] += scale * (values[j] - others[j])
                 run += period
+        elif kind == MASKED:
+            target, values = _at(out, first - skip), _at(source, first)
+            mask = _at(_bytes(_at(indices, offset)), first)
+            for j in range(stop - first):
+                target[j] += scale * np.float32(mask[j]) * values[j]
         else:
             weights = _at(numbers, offset + (first if kind == WEIGHTED else first % period))
             target, values = _at(out, first - skip), _at(source, first)

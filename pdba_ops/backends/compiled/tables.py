@@ -56,7 +56,7 @@ def taps(links: list[Bands], numbers: Pool, indices: Pool) -> Taps:
     table = np.zeros((len(bands), kernels.BAND_COLUMNS), np.int64)
     for row, band in zip(table, bands, strict=True):
         if isinstance(band, Band):
-            kind, offset = _band_kind(band, numbers)
+            kind, offset = _band_kind(band, numbers, indices)
             row[:] = kind, band.row, band.column, band.length, band.period, band.width, offset
         else:
             ordered = bool(np.all(band.rows[:-1] <= band.rows[1:]))
@@ -86,7 +86,12 @@ def _with_differences(bands: Bands) -> Bands:
 
 
 def _opposite(one: Band, other: Band) -> bool:
-    alike = (one.length, one.period, one.width, one.scale) == (other.length, other.period, other.width, -other.scale)
+    alike = (one.length, one.period, one.width, one.scale) == (
+        other.length,
+        other.period,
+        other.width,
+        -other.scale,
+    )
     plain = one.weights is None and other.weights is None and one.period >= _SHORTEST_RUN
     return alike and plain and abs(one.row - other.row) < one.width
 
@@ -98,15 +103,23 @@ def _fuse(early: Band, late: Band) -> Bands:
     head = replace(early, length=early.length - overlap, width=lag)
     tail = replace(head, row=late.row + overlap, column=late.column + overlap, scale=late.scale)
     apart = early.column + lag - late.column
-    middle = _Difference(late.row, late.column, late.length - lag, late.period, overlap, late.scale, apart=apart)
+    middle = _Difference(
+        late.row, late.column, late.length - lag, late.period, overlap, late.scale, apart=apart
+    )
     return [head, tail, middle] if lag else [middle]
 
 
-def _band_kind(band: Band, numbers: Pool) -> tuple[int, int]:
+def _band_kind(band: Band, numbers: Pool, indices: Pool) -> tuple[int, int]:
     if isinstance(band, _Difference):
         return kernels.DIFFERENCES, band.apart
     if band.weights is not None:
-        return kernels.WEIGHTED, numbers.add(band.coefficients(band.length))
+        weights = band.coefficients(band.length)
+        mask = weights == 1
+        if np.array_equal(weights, mask):  # a byte an entry spares memory traffic
+            return kernels.MASKED, indices.add(
+                np.append(mask, np.zeros(-mask.size % 4, bool)).view(np.uint32)
+            )
+        return kernels.WEIGHTED, numbers.add(weights)
     if band.width < band.period < _SHORTEST_RUN:
         return kernels.PERIODIC, numbers.add(band.coefficients(band.period + ROW))
     return kernels.RUNS, 0
