@@ -77,10 +77,16 @@ def is_users(function: Any) -> bool:
     )
 
 
+def _holds_users(thing: Any) -> bool:
+    if isinstance(thing, list | tuple):
+        return any(map(_holds_users, thing))
+    return hasattr(thing, "prox") and (is_users(thing) or _holds_users(list(vars(thing).values())))
+
+
 def spare(function: Any) -> Any:
-    """A copy of a user's object where one can be made, and otherwise the object."""
+    """A copy of a user's object, bare or wrapped, where one can be made, and otherwise the object."""
     try:
-        return copy.deepcopy(function) if is_users(function) else function
+        return copy.deepcopy(function) if _holds_users(function) else function
     except Exception:
         return function
 

@@ -67,7 +67,12 @@ def read_starts(given: Any, terms: Terms, name: str) -> Starts:
 def find_spaces(problem: Problem, x0: Starts, y0: Starts) -> Spaces:
     """Work out the spaces from the starts, the terms' data and the operators, in that order of trust."""
     f, g = problem._f, problem._g
-    x_shapes = [_shape(start, size, name) for start, size, name in zip(x0, f.sizes, f.names, strict=True)]
+    # Data arrays that give no size have one entry each.
+    single_entry = not problem._grid and any(traits.dtype is not None for traits in f.traits + g.traits)
+    x_shapes = [
+        _shape(start, size or (1 if single_entry and start is None else None), name)
+        for start, size, name in zip(x0, f.sizes, f.names, strict=True)
+    ]
     grid = problem._grid or {(k, 0): (pylops.Identity(math.prod(x_shapes[0])), "L") for k in range(len(g))}
     rows = {k: int(operator.shape[0]) for (k, _), (operator, _) in grid.items()}
     y_shapes = [_shape(start, rows[k], g.names[k]) for k, start in enumerate(y0)]
@@ -124,10 +129,19 @@ def _complexness(
     return x, y
 
 
+def _has_operator(term: Any) -> bool:
+    members = [getattr(term, "f", None), *getattr(term, "ops", ())]
+    return getattr(term, "Op", None) is not None or any(
+        _has_operator(each) for each in members if each is not None
+    )
+
+
 def _holds_complex(terms: Terms, index: int, start: np.ndarray | None, shape: tuple[int, ...]) -> bool:
     term, dtype = terms.terms[index], terms.traits[index].dtype
-    if np.iscomplexobj(start) or (dtype is not None and dtype.kind == "c"):
+    if np.iscomplexobj(start):
         return True
+    if dtype is not None and dtype.kind == "c":  # data behind a term's own operator leave a real start real
+        return start is None or not _has_operator(term)
     if term is None or start is not None or not is_users(term):
         return False
     try:  # a user's term may keep its data where we cannot see them
