@@ -33,14 +33,21 @@ class SequentialCut(Method):
         return backend.measure(tau, sigma)
 
     def move(self, n: int, sums: Sums) -> dict[str, float]:
-        dual = sum(each.ee / sigma for each, sigma in zip(sums.dual, sums.sigma, strict=True))
-        depth = dual + sum(each.dw / tau for each, tau in zip(sums.primal, sums.tau, strict=True))
-        squared = dual + sum(each.ww / tau for each, tau in zip(sums.primal, sums.tau, strict=True))
+        depth = squared = size = 0.0
+        for primal, tau in zip(sums.primal, sums.tau, strict=True):
+            depth += primal.dw / tau
+            squared += primal.ww / tau
+            size += primal.point / tau
+        for dual, sigma in zip(sums.dual, sums.sigma, strict=True):
+            depth += dual.ee / sigma
+            squared += dual.ee / sigma
+            size += dual.subgradient / sigma
         q = depth / squared if squared else 1.0
         r = self.relaxation * max(q, 0.0)
         self.backend.relax(r, sums.tau)  # p -= r w, v -= r e
         self.drift = abs(1 - r) * self.drift + 1
-        if self.steps.update(n + 1, Move(q, r, math.sqrt(squared)), sums):
+        is_noise = squared <= self.backend.form.eps**2 * size
+        if self.steps.update(n + 1, Move(q, r, math.sqrt(squared), is_noise), sums):
             self.drift = _MOST_DRIFT  # a restart left L* v behind
         return {}
 

@@ -21,10 +21,9 @@ _EPOCH_SHARE, _SAMPLES, _SAMPLE_GAP = 0.15, 6, 5
 _LEAST_SHARE = 0.2
 # Without a solution some block travels for ever. Its weight stops this far from the first guess.
 _WIDEST_RANGE = math.log(1e6)
-# The share of the wanted change of weight that the first epoch makes, and the power of n by which it fades.
-_GAIN, _GAIN_FADE = 0.9, 0.1
-# The largest such change, likewise.
-_LIMIT, _LIMIT_FADE = 10.0, 0.3
+# The first epoch's largest change of a weight. It fades with this power of n, and so does the share of the
+# wanted change that is made, since late distances are mostly noise.
+_LIMIT, _LIMIT_FADE, _GAIN_FADE = 10.0, 0.3, 0.1
 _ROUNDING_ERRORS = 4
 
 
@@ -34,6 +33,7 @@ class Move(NamedTuple):
     q: float
     r: float
     residual: float
+    is_noise: bool  # the residual is within rounding, so q says nothing about the steps
 
 
 class FixedSteps:
@@ -50,7 +50,7 @@ class FixedSteps:
 
     def update(self, n: int, move: Move, sums: Sums) -> bool:
         """Learn from iteration ``n``, counted from 1, and say whether the iterate was replaced."""
-        if move.q <= _LEAST_DEPTH:
+        if move.q <= _LEAST_DEPTH and not move.is_noise:
             self._rescale(self.scale / 2)
         return False
 
@@ -96,10 +96,7 @@ class TunedSteps(FixedSteps):
             if n >= self.epoch_end:
                 restarted = self._end_epoch(n, move, sums)
             self.next_sample = n + max(_SAMPLE_GAP, int(_EPOCH_SHARE * n) // _SAMPLES)
-        # The rate is summable, yet fades slowly enough to follow a long run.
-        rate = (1 + n / 10) ** -0.25 / (1 + n / 10_000)
-        change = math.exp(rate * (_GROWTH if move.q > _AIMED_DEPTH else -_SHRINKAGE))
-        self._rescale(min(self.scale * (change if move.q > _LEAST_DEPTH else 0.5), _LARGEST_SCALE))
+        self._rescale(min(self.scale * _scale_change(n, move), _LARGEST_SCALE))
         return restarted
 
     def _end_epoch(self, n: int, move: Move, sums: Sums) -> bool:
@@ -130,7 +127,7 @@ class TunedSteps(FixedSteps):
         wanted -= [(wanted[part].max() + wanted[part].min()) / 2 for part in self.connected]
         age = (n + 5) / 10
         limit = math.log(_LIMIT) * age**-_LIMIT_FADE  # summable, since epochs grow geometrically
-        self.correction += np.clip(_GAIN * age**-_GAIN_FADE * wanted, -limit, limit)
+        self.correction += np.clip(age**-_GAIN_FADE * wanted, -limit, limit)
         self.correction.clip(-_WIDEST_RANGE, _WIDEST_RANGE, out=self.correction)
 
     def state(self) -> dict[str, Any]:
@@ -143,6 +140,15 @@ class TunedSteps(FixedSteps):
         self.window.restore(state["window"])
         self._tau, self._sigma = self._proportions()
         super().restore(state)
+
+
+def _scale_change(n: int, move: Move) -> float:
+    if move.is_noise:
+        return 1.0
+    if move.q <= _LEAST_DEPTH:
+        return 0.5
+    rate = (1 + n / 10) ** -0.25 / (1 + n / 10_000)  # summable, yet slow enough to follow a long run
+    return math.exp(rate * (_GROWTH if move.q > _AIMED_DEPTH else -_SHRINKAGE))
 
 
 def _connected(coupling: np.ndarray) -> np.ndarray:
