@@ -14,7 +14,7 @@ from .images import snr
 
 def panels(count: int, width: float = 3.4, height: float = 3.5) -> tuple[Figure, Any]:
     """A figure with a row of Axes, each of this size in inches."""
-    figure = Figure(figsize=(width * count, height), layout="constrained")
+    figure = Figure(figsize=(width * count, height), layout="compressed")
     return figure, figure.subplots(1, count)
 
 
@@ -42,7 +42,7 @@ def save(figure: Figure, path: Path) -> None:
     """Write the figure and say where it is."""
     check_output(path)
     file = io.BytesIO()
-    figure.savefig(file, format=path.suffix[1:].lower(), dpi=100)
+    figure.savefig(file, format=path.suffix[1:].lower(), dpi=100, bbox_inches="tight")
     write_whole(path, file.getvalue())
     print(f"Saved {path}")
 
