@@ -71,7 +71,7 @@ def project(x: ArrayLike, halfspaces: Iterable[HalfSpace]) -> np.ndarray:
     nu = multipliers(
         (rows @ rows.T).tolist(),
         (rows @ origin - offsets).tolist(),
-        coordinates=lambda: np.linalg.qr(rows.T, mode="r").T,
+        coordinates=lambda: np.transpose(np.linalg.qr(rows.T, mode="r")),
         slack=1e-14 * float(np.linalg.norm(origin)),
     )
     return (origin - np.array(nu) @ rows).view(wide).astype(dtype).reshape(point.shape)

@@ -138,7 +138,7 @@ def _has_operator(term: Any) -> bool:
 
 def _holds_complex(terms: Terms, index: int, start: np.ndarray | None, shape: tuple[int, ...]) -> bool:
     term, dtype = terms.terms[index], terms.traits[index].dtype
-    if np.iscomplexobj(start):
+    if start is not None and np.iscomplexobj(start):
         return True
     if dtype is not None and dtype.kind == "c":  # data behind a term's own operator leave a real start real
         return start is None or not _has_operator(term)

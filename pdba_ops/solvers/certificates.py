@@ -20,6 +20,7 @@ from .scales import Scales, extreme_step
 from .stopping import Residuals
 
 Vectors = list[np.ndarray]
+Map = Callable[[Vectors], Vectors]
 _FIRST_LOOK = 50
 
 
@@ -29,7 +30,7 @@ class _Side:
 
     blocks: list[Block]
     lengths: np.ndarray
-    across: Callable[[Vectors], Vectors]
+    across: Map
     project: Callable[[int, np.ndarray], np.ndarray]
 
 
@@ -81,17 +82,18 @@ class Certificates:
                 out[link.primal] += sign * backend.adjoint(link, dict(enumerate(y)))
             return out
 
-        def side(blocks: list[Block], lengths: np.ndarray, across: Callable[[Vectors], Vectors]) -> _Side:
+        def side(blocks: list[Block], lengths: np.ndarray, energy: np.ndarray, across: Map) -> _Side:
             def project(index: int, x: np.ndarray) -> np.ndarray:
                 if not conjugate:
                     return backend.prox(blocks[index], x, 1 / huge)
                 # Moreau's identity, at a step so long that only the recession of the term is left.
-                step = float(math.sqrt(huge) * lengths[index] ** 2 / scales.energy)
+                step = float(math.sqrt(huge) * lengths[index] ** 2 / energy[index])
                 return x - backend.prox(blocks[index], step * x, step) / step
 
-            return _Side(blocks, scales.energy / lengths if conjugate else lengths, across, project)
+            return _Side(blocks, energy / lengths if conjugate else lengths, across, project)
 
-        primal, dual = side(form.primal, scales.size, forward), side(form.dual, reach, adjoint)
+        primal = side(form.primal, scales.size, scales.energy[: len(form.primal)], forward)
+        dual = side(form.dual, reach, scales.energy[len(form.primal) :], adjoint)
         return (dual, primal) if conjugate else (primal, dual)
 
     def _inner(self, side: _Side, x: Vectors, y: Vectors) -> np.ndarray:

@@ -78,11 +78,21 @@ def load(
             if (state["iterate"].shape, state["iterate"].dtype) != ((form.length,), form.real_dtype):
                 raise ValueError("its iterate does not fit its header")
             backend.allocate(state["iterate"])
-            scales = Scales(**state["scales"] | {"energy": float(state["scales"]["energy"])})
+            scales = Scales(**state["scales"])
         run = Run(backend, scales, make_method, float(header["tol"]), tuple(header["record"]))
         with archive.reading():
             run.restore(state)
+            _require_shapes(state, run.state())
     return run
+
+
+def _require_shapes(saved: dict[str, Any], expected: dict[str, Any]) -> None:
+    """An entry of one number would otherwise have been broadcast over a whole vector."""
+    for key, value in expected.items():
+        if isinstance(value, dict):
+            _require_shapes(saved.get(key, {}), value)
+        elif saved[key].shape != np.shape(value):
+            raise ValueError(f"{key} has the wrong shape")
 
 
 def _stand_ins(saved: list[tuple[tuple[int, ...], np.dtype]], terms: Terms, name: str) -> Starts:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from ..arrays import noise
 from ..backends import Backend
@@ -26,7 +27,7 @@ class Scales:
 
     norms: np.ndarray  # of each operator, dual block by primal block
     size: np.ndarray  # the least length that the terms' data give each unknown
-    energy: float  # the least change in any term's value over a step of the data's length
+    energy: np.ndarray  # for every block: the least change in a related term's value over the data's length
     indicator: np.ndarray  # whether each dual block's term is a pure constraint
     primal_travel: np.ndarray  # how far each block may have to go from the start
     dual_travel: np.ndarray
@@ -58,7 +59,7 @@ def find_scales(backend: Backend, start: np.ndarray) -> Scales:
         energy, indicator = _energy(probes, norms, largest)
         travel = np.maximum(largest, primal_start)
         far_energy = _energy(probes, norms, travel)[0] if np.any(travel > 10 * largest) else energy
-    dual_travel = np.where(dual_start > 0, dual_start, far_energy / _reach(norms, travel))
+    dual_travel = np.where(dual_start > 0, dual_start, far_energy[len(form.primal) :] / _reach(norms, travel))
     least = np.where(lengths > 0, lengths, np.inf).min(axis=0)
     return Scales(norms, least, energy, indicator[len(form.primal) :], travel, dual_travel)
 
@@ -182,9 +183,22 @@ def _lengths(probes: list[_Probe], norms: np.ndarray, start: np.ndarray) -> np.n
     return lengths
 
 
-def _energy(probes: list[_Probe], norms: np.ndarray, lengths: np.ndarray) -> tuple[float, np.ndarray]:
-    """Forces balance at a solution, so the weakest term sets the size of all the duals."""
+def _energy(probes: list[_Probe], norms: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Forces balance at a solution, so the weakest term sets the size of all the duals that it is tied to."""
     radii = np.concatenate([lengths, _reach(norms, lengths)])
     energies = radii * [probe.slope(radius) for probe, radius in zip(probes, radii.tolist(), strict=True)]
-    felt = energies[(energies > 0) & np.isfinite(energies)]
-    return float(felt.min() if felt.size else lengths @ lengths), energies == 0
+    felt = connected(norms) & (energies > 0) & np.isfinite(energies)
+    least = np.where(felt, energies, np.inf).min(axis=1)
+    return np.where(least < np.inf, least, lengths @ lengths), energies == 0
+
+
+def coupling(norms: np.ndarray) -> np.ndarray:
+    """The graph whose nodes are the blocks, primal ones first, and whose edges are the operators' norms."""
+    duals, primals = norms.shape
+    return np.block([[np.zeros((primals, primals)), norms.T], [norms, np.zeros((duals, duals))]])
+
+
+def connected(norms: np.ndarray) -> np.ndarray:
+    """Whether a chain of operators joins each pair of blocks."""
+    labels = connected_components(coupling(norms) > 0)[1]
+    return labels[:, None] == labels

@@ -51,7 +51,7 @@ class Stopping:
         self.rows, self.columns = scales.norms.tolist(), scales.norms.T.tolist()
         # A block counts as zero only well below tol, as far as the precision allows.
         self.margin = 3e-2 if form.eps > 1e-10 else 1e-3
-        self.forces = (self.margin * scales.energy / scales.size).tolist()
+        self.forces = (self.margin * scales.energy[: len(form.primal)] / scales.size).tolist()
         self.reaches = (self.margin * scales.norms @ scales.size).tolist()
         self.indicator = scales.indicator.tolist()
         self.best, self.best_at = math.inf, 0
@@ -89,7 +89,8 @@ class Stopping:
         """Whether progress has stalled with every unsolved block down at its rounding error."""
         if residuals.worst < 0.7 * self.best:
             self.best, self.best_at = residuals.worst, n
-        if n - self.best_at < 100 + n // 10 or n % 10:
+        # A large residual at the level of rounding is the steps' fault, and they may yet mend it.
+        if n - self.best_at < 100 + n // 10 or n % 10 or self.best > 10 * self.eps ** (1 / 3):
             return False
         return all(
             each.relative(self.eps) < tol

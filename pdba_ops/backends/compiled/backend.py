@@ -157,7 +157,7 @@ class CompiledBackend(Backend):
             else:
                 t = np.empty(block.size, block.dtype)
                 self._dual_pass(k, kernels.ARGUMENT, sigma[k], real_view(t), normal)
-                b = np.require(block.prox(t, 1 / sigma[k]), requirements="CWA")
+                b = np.require(block.prox(t, 1 / sigma[k]), requirements=["C", "W", "A"])
                 self._dual_pass(k, kernels.FINISH, sigma[k], real_view(b), normal)
             index = len(form.primal) + k
             self._tile_sums[index].sum(axis=0, out=self._sums[index])

@@ -75,7 +75,7 @@ def real_bands(operator: Any, is_complex: bool) -> Bands | None:
             bands = [part for band in bands for part in _on_pairs(band)]
     except _NoKernel:
         return None
-    weights = (getattr(band, "weights", None) for band in bands)
+    weights = (band.weights for band in bands if isinstance(band, Band) and band.weights is not None)
     real = not any(map(np.iscomplexobj, weights)) and all(band.scale.imag == 0 for band in bands)
     return bands if real and len(bands) <= _MOST_BANDS else None
 
@@ -182,7 +182,7 @@ def _on_pairs(band: Band | Picks) -> Bands:
         rows, columns = (np.c_[2 * each, 2 * each + 1].ravel() for each in (band.rows, band.columns))
         return [Picks(2 * band.row, 2 * band.column, rows, columns, band.scale)]
     row, column, length = 2 * band.row, 2 * band.column, 2 * band.length
-    if band.scale.imag == 0 and not np.iscomplexobj(band.weights):
+    if band.scale.imag == 0 and (band.weights is None or np.isrealobj(band.weights)):
         weights = None if band.weights is None else band.weights.repeat(2)
         return [Band(row, column, length, 2 * band.period, 2 * band.width, band.scale, weights)]
     factors = band.scale * band.coefficients(band.length)
