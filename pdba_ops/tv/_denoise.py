@@ -1,0 +1,69 @@
+"""Total variation denoising in one call."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import as_floating
+from ..prox._arrays import as_double
+from ..settings import count
+from . import _builders
+from ._arguments import Axes, Numbers
+from ._minimise import MOST_ITERATIONS, minimise
+
+
+def denoise(
+    image: ArrayLike,
+    weight: _builders.Weights,
+    axes: Axes = None,
+    isotropic: bool = True,
+    channel_axis: int | None = None,
+    tol: float = 1e-4,
+    *,
+    spacing: Numbers = 1.0,
+    p: Numbers | None = None,
+    niter: int = MOST_ITERATIONS,
+) -> np.ndarray:
+    """Return the minimiser of ``|x - image|^2 / 2 + weight TV(x)``.
+
+    Parameters
+    ----------
+    image : array_like
+        Real or complex, with any number of dimensions. Integers are taken at face value, not rescaled.
+    weight : float, numpy.ndarray or a list of them
+        Non-negative, in the units of ``image``. `isotropic` and `anisotropic` describe arrays and lists.
+    axes, channel_axis, spacing
+        See `isotropic` and `anisotropic`.
+    isotropic : bool, optional
+        Which of those two total variations to use.
+    tol : float, optional
+        The bound on the duality gap, relative to the objective. The objective is then that close to its
+        minimum, and ``|x - minimiser|^2 <= 2 tol objective``.
+    p : float or sequence of float, optional
+        Use `fibre_norms` with this p. It needs ``isotropic=False``.
+    niter : int, optional
+        The most iterations.
+
+    Returns
+    -------
+    numpy.ndarray
+        A new array of the same shape. Single precision is kept, and integers give float64.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the gap is still above ``tol`` after ``niter`` iterations.
+    """
+    data = as_floating(image, "image")
+    if data.ndim == 0 or data.size == 0:
+        raise ValueError(
+            f"image has shape {data.shape}. Pass an array with at least one axis and one sample."
+        )
+    if p is None:
+        build = _builders.isotropic if isotropic else _builders.anisotropic
+        term = build(data.shape, weight, axes, channel_axis, spacing=spacing, tol=tol)  # type: ignore[arg-type]
+    elif isotropic:
+        raise ValueError("p is given, but it applies to each axis by itself. Pass isotropic=False as well.")
+    else:
+        term = _builders.fibre_norms(data.shape, weight, axes, channel_axis, p=p, spacing=spacing, tol=tol)
+    answer = minimise(term._norm, as_double(data), 1.0, term.tol, count("niter", niter, 1))
+    return answer.astype(data.dtype, copy=False)
