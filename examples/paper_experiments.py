@@ -7,7 +7,7 @@ Finished runs are kept in OUT/runs, so a second call resumes. Delete that folder
 import argparse
 import math
 import sys
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -15,95 +15,99 @@ from typing import Any
 import numpy as np
 from support import figures, images
 from support import paper_report as report
-from support.command_line import OUTPUT, check_output, run, write_whole
-from support.paper_runs import STEP_TOL, Outcome, OutOfTime, Runs, Setting
+from support.command_line import OUTPUT, UserError, check_output, run, write_whole
+from support.paper_runs import STEP_TOL, Outcome, OutOfTime, Runs, Scale, Setting
 from support.photo_reading import read_photo
 from tqdm import tqdm
 
-SHARES = (0.2, 0.4, 0.6, 0.8, 0.9)
+FULL = Scale((240, 256), (0.2, 0.4, 0.6, 0.8, 0.9), most_iterations=20_000, figure_iterations=3000)
+QUICK = Scale((30, 32), (0.2, 0.8), most_iterations=1000, figure_iterations=900)
 STEPS = (0.005, 0.01, 1.5)
 MEMORIES, PAIR = ("C0", "C1", "C2", "C3"), ("C0", "C1")
 FIGURE_SHARE = 0.8
+PARTS = ("1", "2", "3", "4", "5", "figure", "omega")
 
 
-def paper_tables(shares: Iterable[float]) -> dict[str, tuple[str, list[Setting]]]:
-    """For each title, the setting that the table varies, and its runs."""
+def paper_tables(shares: Iterable[float]) -> dict[str, tuple[str, str, list[Setting]]]:
+    """Each table's title, the field of `Setting` that it varies, and its runs."""
     tables = {
-        f"Table {number}: γ = μ = {step}": ("share", [Setting(*at, step) for at in product(shares, MEMORIES)])
+        f"{number}": (f"γ = μ = {step}", "share", [Setting(*at, step) for at in product(shares, MEMORIES)])
         for number, step in enumerate(STEPS, 1)
     }
-    # The paper's text names only the ends of these two ranges, and the steps of Tables 1 to 3.
-    steps, relaxations = (0.003, 0.005, 0.01, 0.1, 1.5, 10.0, 100.0), (1.0, 0.95, 0.9, 0.8)
-    tables["Table 4: the steps, with 20% lost"] = (
-        "step",
-        [Setting(0.2, memory, step) for step, memory in product(steps, PAIR)],
-    )
-    tables["Table 5: the relaxation, with 20% lost and γ = μ = 0.005"] = (
-        "relaxation",
-        [Setting(0.2, memory, 0.005, relaxation) for relaxation, memory in product(relaxations, PAIR)],
-    )
+    # The paper's text names 0.003, 100 and 0.8. The values between are ours.
+    steps = product((0.003, 0.005, 0.01, 0.1, 1.5, 10.0, 100.0), PAIR)
+    tables["4"] = "the steps, with 20% lost", "step", [Setting(0.2, memory, step) for step, memory in steps]
+    relaxed = [Setting(0.2, memory, 0.005, at) for at, memory in product((1.0, 0.9, 0.8), PAIR)]
+    tables["5"] = "the relaxation, with 20% lost and γ = μ = 0.005", "relaxation", relaxed
     return tables
 
 
 def each(label: str, compute: Callable[[Any], Outcome], cases: Iterable[Hashable]) -> dict[Any, Outcome]:
-    with tqdm(dict.fromkeys(cases), label, unit="run") as progress:
+    with tqdm(list(cases), label, unit="run") as progress:
         return {case: compute(case) for case in progress}
 
 
-def experiment(runs: Runs, shares: Iterable[float], markdown: Path, picture: Path) -> None:
-    tables = paper_tables(shares)
-    omegas = [Setting(*at, omega=omega) for omega in (0.01, 0.1, 1.0) for at in product(shares, PAIR, STEPS)]
-    settings = [setting for _, listed in tables.values() for setting in listed]
-    found = each("Tables", runs.until_small_step, settings + omegas)
-    minimisers = each("Minimisers", runs.minimiser, shares)
-    curves = [Setting(FIGURE_SHARE, memory, step) for step, memory in product((0.01, 0.003), PAIR)]
-    courses = each("Figure 1", runs.course, curves)
-
-    pictures = {
-        "Original": runs.truth,
-        f"{FIGURE_SHARE:.0%} lost": np.moveaxis(runs.model(FIGURE_SHARE).observed, 0, -1),
-        f"C1, γ = μ = 0.01, {runs.niter} iterations": courses[Setting(FIGURE_SHARE, "C1", 0.01)]["image"],
-    }
-    figures.save(report.figure_1(pictures, courses), picture)
-    sections = [
-        f"## Results at {runs.truth.shape[0]}x{runs.truth.shape[1]}\n",
+def sections(runs: Runs, parts: Iterable[str], picture: Path) -> Iterator[str]:
+    """Do the runs, and yield the Markdown."""
+    shares = runs.scale.shares
+    yield f"## Results at {runs.truth.shape[0]}x{runs.truth.shape[1]}\n"
+    yield (
         f"Unless stated, ω = 1 and λ = 1. A run stops at a relative step under {STEP_TOL} twice running.\n"
-        f"`>` marks one that reached its limit. Ratio is iterations over C0's.\n",
-        *(report.comparison(title, *table, found) for title, table in tables.items()),
-        f"### Figure 1\n\n![Images, SNR and bound]({picture.name})\n",
-        report.by_omega("Other values of ω: iterations and SNR, C1 / C0", omegas, found),
-        report.catching_up("Iterations that C1 needs for the bound that C0 has after n", courses),
-        report.minimisers("The minimisers, from `solve`", minimisers),
-    ]
-    write_whole(markdown, "\n".join(sections).encode())
-    print(f"Saved {markdown}")
+        "`>` marks one that reached its limit instead. Ratio is iterations over C0's.\n"
+    )
+    for number, (title, varied, settings) in paper_tables(shares).items():
+        if number in parts:
+            found = each(f"Table {number}", runs.until_small_step, settings)
+            yield report.comparison(f"Table {number}: {title}", varied, found)
+    if "figure" in parts:
+        curves = [Setting(FIGURE_SHARE, memory, step) for step, memory in product((0.01, 0.003), PAIR)]
+        courses = each("Figure 1", runs.course, curves)
+        pictures = {
+            "Original": runs.truth,
+            f"{FIGURE_SHARE:.0%} lost": np.moveaxis(runs.model(FIGURE_SHARE).observed, 0, -1),
+            f"C1, γ = μ = 0.01, {runs.scale.figure_iterations} iterations": courses[curves[1]]["image"],
+        }
+        figures.save(report.figure_1(pictures, courses), picture)
+        yield f"### Figure 1\n\n![Images, SNR and bound]({picture.name})\n"
+        yield report.catching_up("Iterations that C1 needs for the bound that C0 has after n", courses)
+    if "omega" in parts:
+        settings = [
+            Setting(*at, omega=omega) for omega in (0.01, 0.1, 1.0) for at in product((0.2, 0.8), PAIR, STEPS)
+        ]
+        found = each("Other ω", runs.until_small_step, settings)
+        yield report.by_omega("Other values of ω: iterations and SNR, C1 / C0", found)
+    yield report.minimisers("The minimisers, from `solve`", each("Minimisers", runs.minimiser, shares))
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photo", nargs="?", type=Path, metavar="PHOTO", help="it is cropped and resampled")
-    parser.add_argument("--quick", action="store_true", help="15x16 pixels, two shares, 150 iterations a run")
-    parser.add_argument(
-        "--out", type=Path, help=f"a folder (default: {OUTPUT}/paper or {OUTPUT}/paper-quick)"
-    )
-    parser.add_argument(
-        "--seconds", type=float, default=math.inf, help="start no further run after this long"
-    )
+    parser.add_argument("--quick", action="store_true", help="a small image, two shares and short runs")
+    parser.add_argument("--size", nargs=2, type=int, metavar=("ROWS", "COLUMNS"), help="default: 240 256")
+    parser.add_argument("--lost", nargs="+", type=int, metavar="PERCENT", help="the rows of Tables 1 to 3")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="these tables or parts")
+    parser.add_argument("--out", type=Path, default=OUTPUT / "paper", help="a folder (default: %(default)s)")
+    parser.add_argument("--seconds", type=float, default=math.inf, help="pause after about this long")
     options = parser.parse_args(arguments)
-    shape, shares, niter = ((15, 16), (0.2, 0.8), 150) if options.quick else ((240, 256), SHARES, 3000)
+    scale = QUICK if options.quick else FULL
+    shape = tuple(options.size or scale.shape)
+    shares = tuple(percent / 100 for percent in options.lost) if options.lost else scale.shares
+    if min(shape) < 2 or not all(0 < share < 1 for share in shares) or not options.seconds >= 0:
+        raise UserError("--size must be at least 2, --lost from 1 to 99, and --seconds not negative.")
     truth = (
         images.astronaut(shape)
         if options.photo is None
         else images.fit(read_photo(options.photo).rgb(), shape)
     )
-    out = options.out or OUTPUT / ("paper-quick" if options.quick else "paper")
-    markdown, picture, kept = out / "results.md", out / "figure-1.png", out / "runs"
+    markdown, picture, kept = options.out / "results.md", options.out / "figure-1.png", options.out / "runs"
     for path in (markdown, picture, kept / "first.npz"):
         check_output(path, [options.photo])
+    runs = Runs(truth, scale._replace(shape=shape, shares=shares), kept, options.seconds)
     try:
-        experiment(Runs(truth, niter, kept, options.seconds), shares, markdown, picture)
+        write_whole(markdown, "\n".join(sections(runs, options.only, picture)).encode())
     except (OutOfTime, KeyboardInterrupt):
-        sys.exit(f"Unfinished. The finished runs are kept in {kept}: run the same command to go on.")
+        sys.exit(f"Unfinished. The runs so far are kept in {kept}: run the same command to go on.")
+    print(f"Saved {markdown}")
 
 
 if __name__ == "__main__":

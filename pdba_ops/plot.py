@@ -59,10 +59,11 @@ def convergence(
     for (_, label, result), values in zip(named, curves, strict=True):
         iterations = np.arange(result.niter - len(values), result.niter) + 1
         marker = "o" if len(values) == 1 else None  # a line through one point draws nothing
-        ax.plot(iterations, values, **{"label": label, "marker": marker} | style)
+        defaults: dict[str, Any] = {"label": label, "marker": marker}
+        ax.plot(iterations, values, **defaults | style)
 
     label, scale = _QUANTITIES[quantity]
-    if scale == "log" and any((line.get_ydata(orig=False) > 0).any() for line in ax.get_lines()):
+    if scale == "log" and any((np.asarray(line.get_ydata()) > 0).any() for line in ax.get_lines()):
         ax.set_yscale("log")
     ax.set(xlabel="iteration", ylabel=label)
     if ax.get_legend_handles_labels()[0]:

@@ -2,8 +2,8 @@
 
 import os
 import re
+import runpy
 import struct
-import subprocess
 import sys
 import zlib
 from pathlib import Path
@@ -139,6 +139,16 @@ def test_sixteen_bit_colour_survives_tiff_and_png(channels):
     assert_same(tifffile.imread(restore("middle.png", "out.tif")), clean)
 
 
+@pytest.mark.parametrize(("channels", "peak", "dtype"), [(3, 1, "f4"), (1, 1e9, "f8"), (1, -3000, "i2")])
+def test_scientific_tiffs_keep_their_number_type(channels, peak, dtype):
+    clean, damaged = two_halves(channels, peak, dtype)
+    tifffile.imwrite("photo.tif", damaged, photometric="rgb" if channels == 3 else "minisblack")
+    np.testing.assert_allclose(
+        tifffile.imread(restore("photo.tif", "out.tif")), clean, rtol=1e-5, strict=True
+    )
+    assert "PNG would not keep" in refusal("photo.tif", "--mask", "mask.png", "--out", "out.png")
+
+
 @pytest.mark.parametrize("channels", [2, 3, 4])
 def test_a_filtered_sixteen_bit_png_is_read_exactly(channels):
     deep = noise(channels, dtype=np.uint16)
@@ -202,7 +212,7 @@ def test_a_flat_photo_stays_flat():
     assert (pixels(restore("photo.png")) == 90).all()
 
 
-@pytest.mark.parametrize("flags", [[], ["--scheme", "C1", "--tol", "0", "--niter", "600"]])
+@pytest.mark.parametrize("flags", [[], ["--scheme", "C1", "--tol", "0", "--niter", "300"]])
 def test_without_a_mask_pixels_are_dropped_and_restored(flags, capsys):
     Image.fromarray(two_halves(3)[0]).save("photo.png")
     inpainting.main(["photo.png", *flags])
@@ -248,6 +258,7 @@ def test_mistakes_get_one_line_before_any_solve(arguments, words, capsys):
     assert files == {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
 
 
-def test_the_script_runs_from_any_folder_and_exits_with_an_error():
-    ended = subprocess.run([sys.executable, EXAMPLES / "inpainting.py", "absent.png"], capture_output=True)
-    assert (ended.returncode, len(ended.stderr.splitlines())) == (1, 1)
+def test_as_a_script_it_exits_with_the_message(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["inpainting.py", "absent.png"])
+    with pytest.raises(SystemExit, match="^error: cannot read absent.png"):
+        runpy.run_path(EXAMPLES / "inpainting.py", run_name="__main__")

@@ -17,22 +17,22 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> s
     return "\n".join([f"### {title}", "", *lines, ""])
 
 
-def comparison(title: str, varied: str, settings: list[Setting], found: dict[Setting, Outcome]) -> str:
+def comparison(title: str, varied: str, found: dict[Setting, Outcome]) -> str:
     """One row a run. ``varied`` is the field of `Setting` that the first column shows."""
     heading, form = _FORMATS[varied]
     rows = [
         [form.format(getattr(each, varied)), each.memory, _count(found[each]), _ratio(each, found)]
         + _quality(found[each])
-        for each in settings
+        for each in found
     ]
     return table(title, [heading, "Memory", "Iterations", "Ratio", *_QUALITY], rows)
 
 
-def by_omega(title: str, settings: list[Setting], found: dict[Setting, Outcome]) -> str:
+def by_omega(title: str, found: dict[Setting, Outcome]) -> str:
     """One row for each step and share, and C1 against C0 at each omega."""
-    omegas = sorted({each.omega for each in settings})
+    omegas = sorted({each.omega for each in found})
     rows = []
-    for step, share in sorted({(each.step, each.share) for each in settings}):
+    for step, share in sorted({(each.step, each.share) for each in found}):
         rows.append([f"{step:g}", f"{share:.0%}"])
         for omega in omegas:
             c0, c1 = (Setting(share, memory, step, omega=omega) for memory in ("C0", "C1"))

@@ -31,15 +31,24 @@ class Setting(NamedTuple):
     omega: float = 1.0
 
 
+class Scale(NamedTuple):
+    """How large the experiment is."""
+
+    shape: tuple[int, int]
+    shares: tuple[float, ...]
+    most_iterations: int
+    figure_iterations: int
+
+
 class OutOfTime(Exception):
     """The time is used up, and runs remain."""
 
 
 class Runs:
-    """Runs on one image, of at most ``niter`` iterations each."""
+    """Runs on one image, which pause once they have taken ``seconds`` in all."""
 
-    def __init__(self, truth: np.ndarray, niter: int, folder: Path, seconds: float) -> None:
-        self.truth, self.niter, self.folder = truth, niter, folder
+    def __init__(self, truth: np.ndarray, scale: Scale, folder: Path, seconds: float) -> None:
+        self.truth, self.scale, self.folder = truth, scale, folder
         self._image_key = hashlib.sha256(truth.tobytes()).hexdigest(), truth.shape
         self._seconds_left = seconds
 
@@ -48,28 +57,38 @@ class Runs:
 
     def until_small_step(self, setting: Setting) -> Outcome:
         """Run until the paper's rule fires."""
+        what = ("rule", setting, STEP_TOL, self.scale.most_iterations)
+        paused = self._path(what).with_suffix(".paused.npz")
 
         def compute() -> Outcome:
             model, solver = self._start(setting, STEP_TOL)
-            result = _unbroken(solver.run(self.niter))
+            if paused.exists():
+                solver.load(paused)
+            left = self.scale.most_iterations - solver.iiter
+            result = _unbroken(solver.run(left, time_limit=self._seconds_left))
+            if result.status is pdba.Status.TIME_LIMIT:
+                solver.save(paused)
+                raise OutOfTime
+            paused.unlink(missing_ok=True)
             capped = result.status is pdba.Status.ITERATION_LIMIT
             return {"niter": result.niter, "capped": capped, **self._quality(model, solver.iterate[0])}
 
-        return self._kept(("rule", setting, STEP_TOL), compute)
+        return self._kept(what, compute)
 
     def course(self, setting: Setting) -> Outcome:
-        """Do all ``niter`` iterations, and follow the SNR and ``|x_n - x_0|``."""
+        """Run with no stopping rule, and follow the SNR and ``|x_n - x_0|``."""
+        niter = self.scale.figure_iterations
 
         def compute() -> Outcome:
             model, solver = self._start(setting, None)
             snr = [self._snr(model.observed)]
-            for _ in range(self.niter // SNR_EVERY):
+            for _ in range(niter // SNR_EVERY):
                 result = _unbroken(solver.run(SNR_EVERY))
                 snr.append(self._snr(solver.iterate[0]))
             image = np.moveaxis(solver.iterate[0], 0, -1)
             return {"snr": np.array(snr), "distance": result.history.distance, "image": image}
 
-        return self._kept(("course", setting, SNR_EVERY), compute)
+        return self._kept(("course", setting, SNR_EVERY, niter), compute)
 
     def minimiser(self, share: float) -> Outcome:
         """What the default solver finds, which shows how far from the end the paper's rule stops."""
@@ -99,9 +118,11 @@ class Runs:
             "residual": np.linalg.norm(model.mask.matvec(p.ravel()) - model.observed.ravel()),
         }
 
+    def _path(self, what: tuple[Any, ...]) -> Path:
+        return self.folder / f"{hashlib.sha256(repr((self._image_key, what)).encode()).hexdigest()[:20]}.npz"
+
     def _kept(self, what: tuple[Any, ...], compute: Callable[[], Outcome]) -> Outcome:
-        key = hashlib.sha256(repr((self._image_key, self.niter, what)).encode()).hexdigest()
-        path = self.folder / f"{key[:20]}.npz"
+        path = self._path(what)
         if not path.exists():
             if self._seconds_left < 0:
                 raise OutOfTime

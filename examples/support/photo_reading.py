@@ -25,6 +25,7 @@ _UPRIGHT = {
 }
 _READ_AS_THEY_ARE = ("1", "L", "LA", "RGB", "RGBA", "CMYK", "I", "F", "I;16", "I;16B", "I;16L")
 _JPEG = ("JPEG", "MPO")
+_TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +57,8 @@ def read_photo(path: Path) -> Photo:
     except OSError as error:
         raise UserError(f"cannot read {path}: {error.strerror}.") from error
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(io.BytesIO(content)) as image:
-            return _decode(image, content)
+        with warnings.catch_warnings(action="ignore"):
+            return _decode(content)
     except UnidentifiedImageError as error:
         raise UserError(f"{path} is not an image in a known format, such as PNG, JPEG or TIFF.") from error
     except MemoryError:
@@ -87,35 +88,51 @@ def read_mask(path: Path, photo: Photo) -> np.ndarray:
     return lost
 
 
-def _decode(image: Image.Image, content: bytes) -> Photo:
+def _decode(content: bytes) -> Photo:
+    try:
+        image = Image.open(io.BytesIO(content))
+    except UnidentifiedImageError:
+        if content.startswith(_TIFF_SIGNATURES):
+            return _deep_tiff(content)
+        raise
     exif = image.getexif()
-    orientation = exif.get(_TAGS.Orientation)
-    if image.format == "TIFF" and np.max(exif.get(_TAGS.BitsPerSample, 1)) > 8 and len(image.getbands()) > 1:
-        pixels = _deep_tiff(content)
-    elif image.format == "PNG" and png16.has_deep_channels(content):
-        pixels = png16.decode(content)
-    else:
-        pixels = _through_pillow(image)
-        orientation = image.getexif().get(_TAGS.Orientation)  # Pillow turns a TIFF itself, and drops the tag
-    swap, down, across = _UPRIGHT.get(orientation, (False, 1, 1))
-    pixels = (pixels.swapaxes(0, 1) if swap else pixels)[::down, ::across]
-    pixels = pixels.astype(pixels.dtype.newbyteorder("="), order="C")
-
-    colour, alpha = pixels, None
-    if pixels.shape[2] in (2, 4) and image.mode != "CMYK":
-        colour, alpha = pixels[..., :-1], pixels[..., -1]
-    elif pixels.dtype == np.uint16 and "transparency" in image.info:
-        alpha = (pixels != image.info["transparency"]).any(axis=2) * np.uint16(65535)
-    exif.pop(_TAGS.Orientation, None)
+    if image.format == "TIFF" and np.max(exif.get(_TAGS.BitsPerSample, 1)) > 8 and _would_change(image):
+        return _deep_tiff(content)
+    deep = image.format == "PNG" and png16.has_deep_channels(content)
+    pixels = png16.decode(content) if deep else _through_pillow(image)
+    exif = image.getexif()  # Pillow turns a TIFF while it loads, and drops the tag
+    colour, alpha = _upright_layers(pixels, exif.pop(_TAGS.Orientation, 1), image.mode == "CMYK")
+    if colour.dtype == np.uint16 and "transparency" in image.info:
+        alpha = (colour != image.info["transparency"]).any(axis=2) * np.uint16(65535)
     # A TIFF's tags describe how that file is laid out, so they do not carry over.
     kept = exif.tobytes() if exif and image.format != "TIFF" else None
     return Photo(colour, alpha, image.info.get("icc_profile"), kept, image.format in _JPEG)
 
 
-def _deep_tiff(content: bytes) -> np.ndarray:
+def _would_change(tiff: Image.Image) -> bool:
+    """Whether Pillow gives this deep TIFF another number type."""
+    return tiff.mode != "F" and not tiff.mode.startswith("I;16")
+
+
+def _deep_tiff(content: bytes) -> Photo:
     with tifffile.TiffFile(io.BytesIO(content)) as file:
         page = file.pages[0]
-        return np.moveaxis(page.asarray(), page.axes.index("S"), -1)
+        if page.axes not in ("YX", "YXS", "SYX") or page.samplesperpixel > 4 or page.dtype.kind not in "uif":
+            raise ValueError("it is not a real picture of up to four channels.")
+        pixels = np.moveaxis(page.asarray(), 0, -1) if page.axes == "SYX" else np.atleast_3d(page.asarray())
+        is_cmyk = page.photometric == tifffile.PHOTOMETRIC.SEPARATED
+        return Photo(*_upright_layers(pixels, page.tags.valueof("Orientation"), is_cmyk), page.iccprofile)
+
+
+def _upright_layers(
+    pixels: np.ndarray, orientation: int, is_cmyk: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the colour and the alpha."""
+    swap, down, across = _UPRIGHT.get(orientation, (False, 1, 1))
+    pixels = (pixels.swapaxes(0, 1) if swap else pixels)[::down, ::across]
+    pixels = pixels.astype(pixels.dtype.newbyteorder("="), order="C")
+    has_alpha = pixels.shape[2] in (2, 4) and not is_cmyk
+    return (pixels[..., :-1], pixels[..., -1]) if has_alpha else (pixels, None)
 
 
 def _through_pillow(image: Image.Image) -> np.ndarray:

@@ -61,7 +61,7 @@ def write_photo(photo: Photo, path: Path) -> None:
     name, file = format_for(photo, path), io.BytesIO()
     pixels = photo.colour if photo.alpha is None else np.dstack([photo.colour, photo.alpha])
     space = _space(photo)
-    if pixels.itemsize == 1 or pixels.shape[2] == 1:
+    if pixels.dtype in (bool, np.uint8):
         image = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
         if space == "CMYK":
             image = Image.frombytes("CMYK", image.size, pixels.tobytes())
@@ -72,9 +72,9 @@ def write_photo(photo: Photo, path: Path) -> None:
     else:
         tifffile.imwrite(
             file,
-            pixels,
+            pixels[..., 0] if pixels.shape[2] == 1 else pixels,
             photometric={"grey": "minisblack", "RGB": "rgb", "CMYK": "separated"}[space],
-            planarconfig="contig",
+            planarconfig=None if pixels.shape[2] == 1 else "contig",
             extrasamples=None if photo.alpha is None else ["unassalpha"],
             iccprofile=photo.icc_profile,
         )
@@ -87,4 +87,5 @@ def _space(photo: Photo) -> str:
 
 def _kind(photo: Photo) -> str:
     bits = 1 if photo.colour.dtype == bool else 8 * photo.colour.itemsize
-    return f"{bits}-bit {_space(photo)}{'' if photo.alpha is None else ' with alpha'}"
+    number = {"i": "signed ", "f": "floating-point "}.get(photo.colour.dtype.kind, "")
+    return f"{bits}-bit {number}{_space(photo)}{'' if photo.alpha is None else ' with alpha'}"

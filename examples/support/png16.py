@@ -1,4 +1,4 @@
-"""PNG files with several 16-bit channels, of which Pillow keeps only the high bytes."""
+"""16-bit PNG files. Where they have several channels, Pillow keeps only the high bytes."""
 
 import struct
 import zlib
