@@ -83,6 +83,18 @@ def test_a_paused_experiment_resumes_to_the_same_tables(tmp_path, short_runs, mo
     assert experiment(tmp_path, str(tmp_path / "grey.png"), *arguments) != unbroken
 
 
+def test_a_paused_curve_resumes_exactly(tmp_path):
+    scale, setting = script.Scale((10, 12), (), 0, 20), script.Setting(0.8, "C1", 0.01)
+    (tmp_path / "unbroken").mkdir()
+    unbroken = script.Runs(TRUTH, scale, tmp_path / "unbroken", np.inf).course(setting)
+    for _ in range(13):
+        with pytest.raises(script.OutOfTime):
+            script.Runs(TRUTH, scale, tmp_path, 0).course(setting)
+    np.testing.assert_equal(script.Runs(TRUTH, scale, tmp_path, np.inf).course(setting), unbroken)
+    assert len(unbroken["distance"]) == 20
+    assert unbroken["snr"][-1] == pytest.approx(images.snr(TRUTH, unbroken["image"]))
+
+
 def test_a_run_cut_short_by_ctrl_c_is_not_kept(tmp_path, monkeypatch):
     def interrupt(x):
         raise KeyboardInterrupt
