@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import inner
 from ..backends import Backend
+from ..model.standard_form import StandardForm
 
 # The mean is taken when it promises a residual this much smaller. It also undoes some steady progress.
 _WORTHWHILE = 0.5
@@ -16,12 +17,11 @@ _LONGEST_WINDOW = 0.35
 _CHUNK = 1 << 15
 
 
-def distances(backend: Backend, point: np.ndarray) -> np.ndarray:
-    """How far each block of the iterate is from ``point``. No whole vector is allocated."""
-    form, iterate = backend.form, backend.iterate
+def distances(form: StandardForm, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """How far apart two flat vectors are in each block. No whole vector is allocated."""
     squares = np.zeros(len(form.blocks))
     for index, block in enumerate(form.blocks):
-        here, there = iterate[block.span], point[block.span]
+        here, there = x[block.span], y[block.span]
         for start in range(0, here.size, _CHUNK):
             gap = here[start : start + _CHUNK] - there[start : start + _CHUNK]
             squares[index] += block.share * inner(gap, gap)
@@ -48,7 +48,8 @@ class Window:
         Each move is r times the residual, so the net move over the sum of r is the mean residual. Where the
         iteration is affine, that is the residual at the mean, and it costs no product.
         """
-        net_move = math.sqrt(np.sum(distances(self.backend, self.anchor) ** 2 / steps))
+        moved = distances(self.backend.form, self.backend.iterate, self.anchor)
+        net_move = math.sqrt(np.sum(moved**2 / steps))
         restart = self.samples > 1 and net_move < _WORTHWHILE * self.time * residual
         if restart:
             self.backend.iterate[:] = self.mean

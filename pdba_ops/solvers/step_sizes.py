@@ -24,6 +24,7 @@ _WIDEST_RANGE = math.log(1e6)
 # The first epoch's largest change of a weight. It fades with this power of n, and so does the share of the
 # wanted change that is made, since late distances are mostly noise.
 _LIMIT, _LIMIT_FADE, _GAIN_FADE = 10.0, 0.3, 0.1
+_MOST_DOUBLINGS = 3
 _ROUNDING_ERRORS = 4
 
 
@@ -75,6 +76,7 @@ class TunedSteps(FixedSteps):
         self.connected = _connected(self.coupling)
         self.first_guess = np.concatenate([scales.primal_travel, scales.dual_travel])
         self.correction = np.zeros(primals + duals)  # of the first guess, in log scale
+        self.pushes = np.zeros(primals + duals)  # how many epochs running hit the limit, with their sign
         self.mark, self.window = backend.iterate.copy(), Window(backend)
         self.next_sample = self.epoch_end = _SAMPLE_GAP
         super().__init__(*self._proportions())
@@ -103,9 +105,10 @@ class TunedSteps(FixedSteps):
         squares = [each.point for each in sums.primal] + [each.subgradient for each in sums.dual]
         # A block that rounding holds still must not lose yet more of its step.
         rounding = _ROUNDING_ERRORS * self.backend.form.eps * np.sqrt(squares)
-        self._reweigh(n, distances(self.backend, self.mark) + rounding)
+        # Not the iterate: p is offset from a by tau L* e, so it moves whenever the steps do.
+        self._reweigh(n, distances(self.backend.form, self.backend.output, self.mark) + rounding)
         restarted = self.window.review(n, move.residual, self.tau + self.sigma)
-        self.mark[:] = self.backend.iterate
+        self.mark[:] = self.backend.output
         self._tau, self._sigma = self._proportions()
         self.epoch_end = n + max(min(n, 2 * _SAMPLE_GAP), int(_EPOCH_SHARE * n))
         return restarted
@@ -126,16 +129,23 @@ class TunedSteps(FixedSteps):
         # Only ratios among connected blocks matter, so their common shift must not use up the limit.
         wanted -= [(wanted[part].max() + wanted[part].min()) / 2 for part in self.connected]
         age = (n + 5) / 10
-        limit = math.log(_LIMIT) * age**-_LIMIT_FADE  # summable, since epochs grow geometrically
-        self.correction += np.clip(age**-_GAIN_FADE * wanted, -limit, limit)
+        wanted *= age**-_GAIN_FADE
+        # The limit is summable, since epochs grow geometrically. It widens while a block pushes one way.
+        pushes = np.maximum(self.pushes * np.sign(wanted), 0)
+        limit = math.log(_LIMIT) * age**-_LIMIT_FADE * 2 ** np.minimum(pushes, _MOST_DOUBLINGS)
+        self.pushes = np.where(np.abs(wanted) > limit, (pushes + 1) * np.sign(wanted), 0.0)
+        self.correction += np.clip(wanted, -limit, limit)
         self.correction.clip(-_WIDEST_RANGE, _WIDEST_RANGE, out=self.correction)
 
     def state(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("correction", "mark", "next_sample", "epoch_end")}
+        own = {
+            name: getattr(self, name) for name in ("correction", "pushes", "mark", "next_sample", "epoch_end")
+        }
         return super().state() | own | {"window": self.window.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.correction[:], self.mark[:] = state["correction"], state["mark"]
+        self.pushes[:] = state["pushes"]
         self.next_sample, self.epoch_end = int(state["next_sample"]), int(state["epoch_end"])
         self.window.restore(state["window"])
         self._tau, self._sigma = self._proportions()
