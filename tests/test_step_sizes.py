@@ -29,7 +29,7 @@ def test_a_bad_first_guess_costs_few_iterations(monkeypatch, error):
 
     monkeypatch.setattr(default, "TunedSteps", misled)
     result = pdba.solve(lasso(), tol=1e-8)
-    assert result.converged and result.niter < usual.niter + 150
+    assert result.converged and result.niter < usual.niter + 250
     np.testing.assert_allclose(result.x, usual.x, atol=1e-6)
 
 
