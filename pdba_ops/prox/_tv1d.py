@@ -68,8 +68,12 @@ class TV1D(ExactProx):
         if x.size == 0:
             return 0.0
         fibres = x.reshape(around_axis(self.dims, self.axis))
-        jumps = np.abs(np.diff(fibres, axis=1)).transpose(0, 2, 1).reshape(x.size // fibres.shape[1], -1)
-        return np.sum(self._weight_rows(fibres) * jumps)
+        jumps = np.diff(fibres, axis=1)
+        np.abs(jumps, out=jumps)
+        if self.weight.ndim == 0:
+            return float(self.weight) * jumps.sum()
+        shared = self.weight.size == jumps.shape[1]
+        return np.sum(jumps * self.weight.reshape((-1, 1) if shared else jumps.shape))
 
     def _prox(self, x: np.ndarray, tau: float) -> np.ndarray:
         from pdba_ops.prox._taut_string import denoise_fibres

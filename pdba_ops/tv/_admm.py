@@ -1,16 +1,16 @@
-"""ADMM with exact linear solves by cosine transforms. It takes any norm, and large weights do not slow it."""
-
-import math
+"""ADMM with exact linear solves by cosine transforms. It takes any norm, and copes with large weights."""
 
 import numpy as np
 import scipy.fft
 
-from ._gap import Progress, measure
+from ._gap import EPS, Gap, Progress, half_square, measure
 from ._grid import Grid
 from ._norms import Norm
 
 _RELAXATION = 1.8
 _CHECK_EVERY = 10
+# The penalty moves when the gap's slack, over its mismatch, leaves this range.
+_BALANCED = 3, 60
 
 
 class Laplacian:
@@ -29,11 +29,19 @@ class Laplacian:
 
 
 def admm(norm: Norm, data: np.ndarray, niter: int) -> Progress:
-    """Split ``z = D x``, and tune the penalty so that the two parts of the gap stay alike."""
+    """Split ``z = D x``, and tune the penalty so that the two parts of the gap fall together."""
     grid, laplacian = norm.grid, Laplacian(norm.grid)
+    if _is_flattened(norm, laplacian, data):
+        yield np.zeros_like(data), Gap(0.0, 0.0, half_square(data))
+        return
     split = grid.differences(data)
     dual = np.zeros_like(split)
-    penalty = norm.value(split) / np.sum(np.abs(split) ** 2)
+    if (variation := norm.value(split)) == 0:
+        yield data, Gap(0.0, 0.0, 0.0)
+        return
+    penalty = min(
+        variation / (2 * half_square(split)), 1 / laplacian.eigenvalues[laplacian.eigenvalues > 0].min()
+    )
     factor, last_move = 2.0, 0
     for n in range(1, niter + 1):
         x = laplacian.divide(data + grid.adjoint(penalty * split - dual), 1 + penalty * laplacian.eigenvalues)
@@ -43,11 +51,15 @@ def admm(norm: Norm, data: np.ndarray, niter: int) -> Progress:
         if n % _CHECK_EVERY and n < niter:
             continue
         gap = measure(norm, data, x, dual)
-        yield n, x, gap
-        move = (gap.slack > HI * gap.mismatch) - (gap.slack < LO * gap.mismatch)
+        yield x, gap
+        move = (gap.slack > _BALANCED[1] * gap.mismatch) - (gap.slack < _BALANCED[0] * gap.mismatch)
         if move * last_move < 0:  # each reversal shortens the moves, so that the penalty settles
-            factor = factor**DAMP
+            factor = factor**0.9
         penalty, last_move = penalty * factor**move, move or last_move
 
 
-HI, LO, DAMP = 30, 3, 0.9
+def _is_flattened(norm: Norm, laplacian: Laplacian, data: np.ndarray) -> bool:
+    """Whether the least dual point that cancels centred data is feasible, which proves the answer constant."""
+    spectrum = np.where(laplacian.eigenvalues > 0, laplacian.eigenvalues, np.inf)
+    dual = norm.grid.differences(laplacian.divide(data, spectrum))
+    return half_square(norm.project(dual) - dual) <= (4 * EPS) ** 2 * half_square(dual)

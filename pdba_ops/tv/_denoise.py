@@ -17,7 +17,7 @@ def denoise(
     axes: Axes = None,
     isotropic: bool = True,
     channel_axis: int | None = None,
-    tol: float = 1e-4,
+    tol: float = 1e-5,
     *,
     spacing: Numbers = 1.0,
     p: Numbers | None = None,

@@ -8,6 +8,8 @@ import numpy as np
 from ..arrays import inner
 from ._norms import Norm
 
+EPS = float(np.finfo(np.float64).eps)
+
 
 class Gap(NamedTuple):
     """The two non-negative parts of the gap between a point ``x`` and a feasible dual point ``y``."""
@@ -21,8 +23,8 @@ class Gap(NamedTuple):
         return self.slack + self.mismatch
 
 
-# A method yields, now and then, its count of iterations, its point and that point's gap.
-Progress = Iterator[tuple[int, np.ndarray, Gap]]
+# A method yields, now and then, its point and that point's gap. It always yields its last.
+Progress = Iterator[tuple[np.ndarray, Gap]]
 
 
 def measure(norm: Norm, data: np.ndarray, x: np.ndarray, dual: np.ndarray) -> Gap:

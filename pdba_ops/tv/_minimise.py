@@ -2,56 +2,97 @@
 
 import math
 import warnings
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ..arrays import real_view
 from ..callers import callers_level
 from ..solvers.result import ConvergenceWarning
-from ._admm import Laplacian, admm
-from ._gap import Progress, half_square
-from ._norms import Norm
+from ._admm import admm
+from ._alternating import alternate, axis_terms
+from ._gap import EPS, Progress, half_square
+from ._norms import FibreNorms, Magnitudes, Norm
+from ._sweeps import sweeps
 
 MOST_ITERATIONS = 20_000
-_EPS = float(np.finfo(np.float64).eps)
+# A smaller image is done in NumPy before the compiler would be.
+_WORTH_COMPILING = 20_000
+_MOST_SWEEPS = 5000
+# Weights in multiples of the data's spread. Single precision would round the effect of a light one away.
+_LIGHT, _HEAVY = 1e-3, 20.0
+_SINGLE_TOL = 5e-6
+
+# A method, and the most iterations that it gets before the next one takes over.
+Stage = tuple[Callable[[int], Progress], float]
 
 
 def minimise(norm: Norm, image: np.ndarray, tau: float, tol: float, niter: int) -> np.ndarray:
     """Return a new array. ``image`` is in double precision, and has the shape of the norm's grid."""
-    if not norm.grid.axes or not any(weight.any() for weight in norm.weights):
+    if not norm.grid.axes:
         return image.copy()
     unit = unit_of(image)
+    if math.isnan(unit):
+        return np.full_like(image, np.nan)
+    norm = norm.rescaled(tau, unit)
+    if not any(weight.any() for weight in norm.weights):
+        return image.copy()
     data = np.divide(image, unit, order="C")
+    if _is_separable(norm, data) and sum(weight.any() for weight in norm.weights) == 1:
+        return axis_terms(norm)[0].prox(data, 1.0) * unit
+    # The answer has the same mean, and a large one would swallow the digits of the gap.
     mean = data.mean(axis=tuple(set(norm.grid.axes)), keepdims=True)
     data -= mean
-    norm = norm.rescaled(tau, unit)
-    if norm.value(norm.grid.differences(data)) == 0:
-        return image.copy()
-    x = np.zeros_like(data) if _is_flattened(norm, data) else _certified(admm(norm, data, niter), data, tol)
-    return (x + mean) * unit
+    energy = half_square(data)
+    x = _certified(_stages(norm, data, math.sqrt(2 * energy / data.size), tol), energy, tol, niter)
+    np.add(x, mean, out=data)
+    data *= unit
+    return data
 
 
 def unit_of(x: np.ndarray) -> float:
-    """A power of two near the largest entry. Dividing by it is exact, and keeps squares in range."""
-    reals = real_view(x.ravel())
-    return math.ldexp(1.0, max(math.frexp(max(reals.max(), -reals.min()))[1] - 1, -1000))
+    """A power of two near the largest entry, or NaN. Dividing by it is exact, and keeps squares in range."""
+    reals = real_view(x.ravel(order="K"))
+    largest = max(reals.max(), -reals.min())
+    return math.ldexp(1.0, max(math.frexp(largest)[1] - 1, -1000)) if math.isfinite(largest) else math.nan
 
 
-def _is_flattened(norm: Norm, data: np.ndarray) -> bool:
-    """Whether the least dual point that cancels the data is feasible, which proves the answer constant."""
-    laplacian = Laplacian(norm.grid)
-    spectrum = np.where(laplacian.eigenvalues > 0, laplacian.eigenvalues, np.inf)
-    dual = norm.grid.differences(laplacian.divide(data, spectrum))
-    return half_square(norm.project(dual) - dual) <= (4 * _EPS) ** 2 * half_square(dual)
+def _is_separable(norm: Norm, data: np.ndarray) -> bool:
+    return isinstance(norm, Magnitudes) and data.dtype.kind != "c"
 
 
-def _certified(progress: Progress, data: np.ndarray, tol: float) -> np.ndarray:
-    rounding = (16 * _EPS) ** 2 * half_square(data)
-    for n, x, gap in progress:  # noqa: B007
-        if gap.total <= tol * gap.objective + rounding:
-            return x
+def _stages(norm: Norm, data: np.ndarray, spread: float, tol: float) -> list[Stage]:
+    heaviest = max(weight.max() for weight in norm.weights)
+    large, separable = data.size >= _WORTH_COMPILING, _is_separable(norm, data)
+    stages: list[Stage] = []
+    # Sweeps are cheap, but carry news only a pixel a step, and are slow to reach many digits.
+    if large and not isinstance(norm, FibreNorms) and heaviest < _HEAVY * spread:
+        single = tol >= _SINGLE_TOL and heaviest > _LIGHT * spread
+        if single or not separable:
+            stages.append((partial(sweeps, norm, data, tol=tol, single=single), _MOST_SWEEPS))
+    if not separable:
+        return [*stages, (partial(admm, norm, data), math.inf)]
+    if not large or heaviest >= _HEAVY * spread:
+        stages.append((partial(admm, norm, data), 1 if large else 500))  # it spots a constant answer at once
+    return [*stages, (lambda niter: alternate(axis_terms(norm), data, niter), math.inf)]
+
+
+def _certified(stages: list[Stage], energy: float, tol: float, niter: int) -> np.ndarray:
+    rounding, left, best = (16 * EPS) ** 2 * energy, niter, None
+    for method, most in stages:
+        if not (allowed := int(min(most, left))):
+            continue
+        for x, gap in method(allowed):
+            if gap.total <= tol * gap.objective + rounding:
+                return x
+        left -= allowed
+        if best is None or gap.total < best[1].total:
+            best = x, gap
+    assert best is not None
+    x, gap = best
     warnings.warn(
-        f"Total variation denoising stopped after {n} iterations at a relative duality gap of "
+        f"Total variation denoising stopped after {niter} iterations at a relative duality gap of "
         f"{gap.total / gap.objective:.1e}, above tol={tol:g}. Raise tol, or call tv.denoise with a larger niter.",
         ConvergenceWarning,
         stacklevel=callers_level(),
