@@ -10,6 +10,7 @@ from ..settings import number_in
 from .archive import Path
 from .driver import Solver
 from .method import Method
+from .nearest import Nearest
 from .result import Result
 from .run import Run
 from .splitting import SequentialCut
@@ -65,7 +66,8 @@ class ProjectiveSplitting(Solver):
             if self._steps is None
             else self._fixed_steps(run, *self._steps)
         )
-        return SequentialCut(run.backend, steps, self._relaxation)
+        splitting = SequentialCut(run.backend, steps, self._relaxation)
+        return Nearest(run, splitting) if self._nearest else splitting
 
     @staticmethod
     def _fixed_steps(run: Run, tau: list[float], by_row: list[float]) -> FixedSteps:

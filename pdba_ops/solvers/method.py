@@ -13,6 +13,8 @@ class Method(ABC):
 
     # Series that `move` returns whether or not they are asked for.
     always_recorded: tuple[str, ...] = ()
+    # Whether `judge` also tells when rounding has ended all progress.
+    tests_precision_itself = False
 
     @abstractmethod
     def cut(self, n: int) -> Sums:

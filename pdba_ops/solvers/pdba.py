@@ -30,7 +30,7 @@ class PDBA(Solver):
         "C0" to "C3", a number of past cuts, or a function from `Past` to half-spaces that hold all solutions.
     gamma, mu : float or callable, optional
         The steps of f's and g's proxes: positive numbers, or functions of the iteration ``n``.
-        They default to ``1 / |L|`` and ``|L|``.
+        They default to ``2 / |L|`` and ``|L| / 2``.
     relaxation : float or callable
         The paper's lambda, in (0, 1].
     tau : float or callable
@@ -71,7 +71,7 @@ class PDBA(Solver):
 
     def _method(self, run: Run) -> Method:
         norm = float(np.linalg.norm(run.scales.norms, 2)) if run.scales.norms.any() else 1.0
-        gamma, mu = self._gamma or (lambda n: 1 / norm), self._mu or (lambda n: norm)
+        gamma, mu = self._gamma or (lambda n: 2 / norm), self._mu or (lambda n: norm / 2)
         return _Scheme5(run, self._memory, gamma, mu, self._relaxation, self._step_tol)
 
 

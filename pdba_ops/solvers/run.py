@@ -61,7 +61,8 @@ class Run:
             return self.certificates.search(500) or (Status.NO_SOLUTION, "")
         if not self.tol:
             return None
-        if self.stopping.at_precision_limit(self.n, sums, self.residuals, self.tol):
+        watches = not self.method.tests_precision_itself
+        if watches and self.stopping.at_precision_limit(self.n, sums, self.residuals, self.tol):
             return Status.PRECISION_LIMIT, ""
         return self.certificates.check(self.n, sums, self.residuals, self.tol)
 

@@ -44,12 +44,20 @@ class SequentialCut(Method):
             size += dual.subgradient / sigma
         q = depth / squared if squared else 1.0
         r = self.relaxation * max(q, 0.0)
-        self.backend.relax(r, sums.tau)  # p -= r w, v -= r e
-        self.drift = abs(1 - r) * self.drift + 1
         is_noise = squared <= self.backend.form.eps**2 * size
         if self.steps.update(n + 1, Move(q, r, math.sqrt(squared), is_noise), sums):
             self.drift = _MOST_DRIFT  # a restart left L* v behind
+        else:
+            self.backend.relax(r, sums.tau)  # p -= r w, v -= r e
+            self.drift = abs(1 - r) * self.drift + 1
         return {}
+
+    def start_over(self, n: int, dual_factor: float) -> None:
+        """Go on after iteration ``n`` with a changed problem, whose duals are about that factor times these."""
+        if dual_factor != 1:
+            self.backend.iterate[self.backend.form.primal_length :] *= dual_factor
+            self.drift = _MOST_DRIFT
+        self.steps.start_over(n, dual_factor)
 
     def state(self) -> dict[str, Any]:
         return {"drift": self.drift, **self.steps.state()}

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..backends import Backend
 from ..backends.base import Sums
-from .restarts import Window, distances
-from .scales import Scales
+from .landmark import Landmark
+from .restarts import Window
+from .scales import Scales, connected, coupling
 
 # q is at least 1/2 for steps within the operator's norm, so falling to this proves that they are too long.
 _LEAST_DEPTH = 0.1
@@ -19,8 +20,8 @@ _LARGEST_SCALE = 100.0
 _EPOCH_SHARE, _SAMPLES, _SAMPLE_GAP = 0.15, 6, 5
 # A block at rest keeps this share of a neighbour's step budget, so that it can react when it is needed.
 _LEAST_SHARE = 0.2
-# Without a solution some block travels for ever. Its weight stops this far from the first guess.
-_WIDEST_RANGE = math.log(1e6)
+# Without a solution some block travels for ever. Its weight stops this share of the digits from the first guess.
+_WIDEST_RANGE = 0.8
 # The first epoch's largest change of a weight. It fades with this power of n, and so does the share of the
 # wanted change that is made, since late distances are mostly noise.
 _LIMIT, _LIMIT_FADE, _GAIN_FADE = 10.0, 0.3, 0.1
@@ -50,10 +51,13 @@ class FixedSteps:
         self.sigma = [scale * each for each in self._sigma]
 
     def update(self, n: int, move: Move, sums: Sums) -> bool:
-        """Learn from iteration ``n``, counted from 1, and say whether the iterate was replaced."""
+        """Learn from iteration ``n``, counted from 1, before its move. Say if the iterate was replaced."""
         if move.q <= _LEAST_DEPTH and not move.is_noise:
             self._rescale(self.scale / 2)
         return False
+
+    def start_over(self, n: int, dual_factor: float = 1.0) -> None:
+        """Adapt as freely as at first: the problem has changed, and its duals by about that factor."""
 
     def state(self) -> dict[str, Any]:
         return {"scale": self.scale}
@@ -68,18 +72,26 @@ class TunedSteps(FixedSteps):
 
     def __init__(self, backend: Backend, scales: Scales) -> None:
         self.backend, self.energy = backend, scales.energy
-        duals, primals = scales.norms.shape
-        # Blocks are the nodes of a graph, primal ones first, and the operators' norms are its edges.
-        self.coupling = np.block(
-            [[np.zeros((primals, primals)), scales.norms.T], [scales.norms, np.zeros((duals, duals))]]
-        )
-        self.connected = _connected(self.coupling)
+        self.coupling, self.connected = coupling(scales.norms), connected(scales.norms)
         self.first_guess = np.concatenate([scales.primal_travel, scales.dual_travel])
-        self.correction = np.zeros(primals + duals)  # of the first guess, in log scale
-        self.pushes = np.zeros(primals + duals)  # how many epochs running hit the limit, with their sign
-        self.mark, self.window = backend.iterate.copy(), Window(backend)
-        self.next_sample = self.epoch_end = _SAMPLE_GAP
+        self.correction = np.zeros_like(self.first_guess)  # of the first guess, in log scale
+        self.pushes = np.zeros_like(
+            self.first_guess
+        )  # how many epochs running hit the limit, with their sign
+        self.mark, self.window = Landmark(backend.form, backend.iterate), Window(backend)
+        self.began, self.next_sample, self.epoch_end = 0, _SAMPLE_GAP, _SAMPLE_GAP
         super().__init__(*self._proportions())
+
+    def start_over(self, n: int, dual_factor: float = 1.0) -> None:
+        self.first_guess *= np.exp(self.correction)
+        self.first_guess[len(self.tau) :] *= dual_factor
+        self.correction[:] = self.pushes[:] = 0
+        self.mark.sketch = self.mark.sketched(self.backend.output)
+        self.mark.sketch[len(self.tau) :] *= dual_factor
+        self.window.open(0)
+        self.began, self.next_sample, self.epoch_end = n, _SAMPLE_GAP, _SAMPLE_GAP
+        self._tau, self._sigma = self._proportions()
+        self._rescale(1.0)
 
     def _proportions(self) -> tuple[list[float], list[float]]:
         """Steps with ``tau sigma |L|^2 <= 1`` by Schur's test, if the norms are right."""
@@ -91,13 +103,13 @@ class TunedSteps(FixedSteps):
         return steps[:count], steps[count:]
 
     def update(self, n: int, move: Move, sums: Sums) -> bool:
-        self.window.time += move.r
-        restarted = False
+        n, restarted = n - self.began, False
         if n >= self.next_sample:
             self.window.sample()
             if n >= self.epoch_end:
                 restarted = self._end_epoch(n, move, sums)
             self.next_sample = n + max(_SAMPLE_GAP, int(_EPOCH_SHARE * n) // _SAMPLES)
+        self.window.time += 0 if restarted else move.r
         self._rescale(min(self.scale * _scale_change(n, move), _LARGEST_SCALE))
         return restarted
 
@@ -106,9 +118,10 @@ class TunedSteps(FixedSteps):
         # A block that rounding holds still must not lose yet more of its step.
         rounding = _ROUNDING_ERRORS * self.backend.form.eps * np.sqrt(squares)
         # Not the iterate: p is offset from a by tau L* e, so it moves whenever the steps do.
-        self._reweigh(n, distances(self.backend.form, self.backend.output, self.mark) + rounding)
+        sketch = self.mark.sketched(self.backend.output)
+        self._reweigh(n, self.mark.distances(sketch) + rounding)
         restarted = self.window.review(n, move.residual, self.tau + self.sigma)
-        self.mark[:] = self.backend.output
+        self.mark.sketch = sketch
         self._tau, self._sigma = self._proportions()
         self.epoch_end = n + max(min(n, 2 * _SAMPLE_GAP), int(_EPOCH_SHARE * n))
         return restarted
@@ -135,17 +148,17 @@ class TunedSteps(FixedSteps):
         limit = math.log(_LIMIT) * age**-_LIMIT_FADE * 2 ** np.minimum(pushes, _MOST_DOUBLINGS)
         self.pushes = np.where(np.abs(wanted) > limit, (pushes + 1) * np.sign(wanted), 0.0)
         self.correction += np.clip(wanted, -limit, limit)
-        self.correction.clip(-_WIDEST_RANGE, _WIDEST_RANGE, out=self.correction)
+        widest = -_WIDEST_RANGE * math.log(self.backend.form.eps)
+        self.correction.clip(-widest, widest, out=self.correction)
 
     def state(self) -> dict[str, Any]:
-        own = {
-            name: getattr(self, name) for name in ("correction", "pushes", "mark", "next_sample", "epoch_end")
-        }
-        return super().state() | own | {"window": self.window.state()}
+        names = "first_guess", "correction", "pushes", "began", "next_sample", "epoch_end"
+        own = {name: getattr(self, name) for name in names}
+        return super().state() | own | {"mark": self.mark.sketch, "window": self.window.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.correction[:], self.mark[:] = state["correction"], state["mark"]
-        self.pushes[:] = state["pushes"]
+        self.first_guess[:], self.correction[:] = state["first_guess"], state["correction"]
+        self.pushes[:], self.mark.sketch[:], self.began = state["pushes"], state["mark"], int(state["began"])
         self.next_sample, self.epoch_end = int(state["next_sample"]), int(state["epoch_end"])
         self.window.restore(state["window"])
         self._tau, self._sigma = self._proportions()
@@ -159,8 +172,3 @@ def _scale_change(n: int, move: Move) -> float:
         return 0.5
     rate = (1 + n / 10) ** -0.25 / (1 + n / 10_000)  # summable, yet slow enough to follow a long run
     return math.exp(rate * (_GROWTH if move.q > _AIMED_DEPTH else -_SHRINKAGE))
-
-
-def _connected(coupling: np.ndarray) -> np.ndarray:
-    """Whether a chain of operators joins each pair of blocks."""
-    return np.linalg.matrix_power((coupling > 0) | np.eye(len(coupling), dtype=bool), len(coupling))
