@@ -33,10 +33,18 @@ class Inpainting:
     def parts(self, restriction: bool = False) -> tuple[object, list[object], list[pylops.LinearOperator]]:
         """f, the g and the L. The mask is a Diagonal, or else a Restriction."""
         dims, indices = self.data.shape, np.flatnonzero(self.known)
-        mask = pylops.Restriction(self.data.size, indices) if restriction else pylops.Diagonal(self.known.ravel())
+        mask = (
+            pylops.Restriction(self.data.size, indices)
+            if restriction
+            else pylops.Diagonal(self.known.ravel())
+        )
         values = mask.matvec(self.data.ravel())
         differences = pylops.VStack([pylops.FirstDerivative(dims, axis, kind="forward") for axis in (1, 2)])
-        return pyproximal.Box(0, 1), [pyproximal.Box(values, values), pyproximal.L21(6, WEIGHT)], [mask, differences]
+        return (
+            pyproximal.Box(0, 1),
+            [pyproximal.Box(values, values), pyproximal.L21(6, WEIGHT)],
+            [mask, differences],
+        )
 
     def problem(self, restriction: bool = False) -> pdba.Problem:
         return pdba.Problem(*self.parts(restriction))
@@ -61,7 +69,9 @@ class Inpainting:
             new = jnp.clip(x - step * (known * held - divergence), 0, 1)
             return new, 2 * new - x, held, down, right
 
-        loop = jax.jit(lambda state, *fixed: jax.lax.fori_loop(0, count, lambda _, s: iterate(s, *fixed), state))
+        loop = jax.jit(
+            lambda state, *fixed: jax.lax.fori_loop(0, count, lambda _, s: iterate(s, *fixed), state)
+        )
         known, data = jnp.asarray(self.known), jnp.asarray(self.data)
         start = (data, data, *[jnp.zeros_like(data)] * 3)
         return lambda: jax.block_until_ready(loop(start, known, data))

@@ -1,6 +1,6 @@
 """Convex solvers for PyLops operators and PyProximal terms."""
 
-from . import prox
+from . import plot, prox, tv
 from .geometry.halfspaces import HalfSpace, project
 from .geometry.memory import Past
 from .geometry.multipliers import EmptyIntersectionError
@@ -27,7 +27,9 @@ __all__ = [
     "Status",
     "best_approximation",
     "fejer",
+    "plot",
     "project",
     "prox",
     "solve",
+    "tv",
 ]

@@ -126,10 +126,10 @@ def test_propositions_1_6_and_7_hold_along_a_run(memory, solution):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex64", "complex128"])
-@pytest.mark.parametrize("name", ["denoising", "least squares"])
+@pytest.mark.parametrize("name", ["denoising", "two unknowns"])
 def test_answers_agree_with_cvxpy(name, dtype):
     result = pdba.PDBA(case(name, dtype).problem).solve(tol=1e-2)
-    assert result.converged and result.x.dtype == dtype
+    assert result.converged and flat(result.x).dtype == dtype
     assert relative_error(result.x, case(name, dtype).x) < 2e-2
 
 
@@ -141,7 +141,7 @@ def test_the_limit_is_the_solution_nearest_the_start():
 
 def test_the_papers_rule_stops_without_converging():
     p = np.vstack([START, iterates(pdba.PDBA(PROBLEM), 200)])[:, :7]
-    small = np.linalg.norm(np.diff(p, axis=0), axis=1) / (1 + np.linalg.norm(p[:-1], axis=1)) < 1e-2
-    result = pdba.PDBA(PROBLEM, step_tol=1e-2).solve(**STARTS)
+    small = np.linalg.norm(np.diff(p, axis=0), axis=1) / (1 + np.linalg.norm(p[:-1], axis=1)) < 3e-2
+    result = pdba.PDBA(PROBLEM, step_tol=3e-2).solve(**STARTS)
     assert result.status is pdba.Status.SMALL_STEP and not result.converged
     assert result.niter == np.flatnonzero(small[:-1] & small[1:])[0] + 2

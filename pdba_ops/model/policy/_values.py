@@ -56,6 +56,13 @@ def _l2(function: Any, z: np.ndarray) -> float:
     return misfit + inner(or_zero(function.q), z, z.size) + getattr(function, "constant", 0.0)
 
 
+def _l21(function: Any, z: np.ndarray) -> float:
+    rows = z.reshape(function.ndim, -1)
+    norms = np.einsum("ij,ij->j", rows.conj(), rows).real  # with no temporary as long as z
+    np.sqrt(norms, out=norms)
+    return np.einsum("j,j->", np.broadcast_to(function.sigma, z.shape)[: norms.size], norms)
+
+
 def _l2_conjugate(function: Any, z: np.ndarray) -> float:
     sigma = np.asarray(function.sigma)
     dual = (z - or_zero(function.q)) * (sigma > 0)
@@ -78,7 +85,7 @@ _VALUES: dict[type, Evaluate] = {
     pyproximal.Box: _zero,
     pyproximal.L1: lambda l1, z: np.sum(l1.sigma * np.abs(z - or_zero(l1.g))),
     pyproximal.L2: _l2,
-    pyproximal.L21: lambda l21, z: np.linalg.norm((l21.sigma * z).reshape(l21.ndim, -1), axis=0).sum(),
+    pyproximal.L21: _l21,
 }
 
 _CONJUGATE_VALUES: dict[type, Evaluate] = {
