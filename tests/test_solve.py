@@ -73,6 +73,12 @@ def test_a_far_start_does_not_loosen_the_test(name, far):
     assert result.converged and relative_error(result.x, x) < 1e-3
 
 
+def test_a_start_far_outside_the_constraints_costs_little():
+    problem, _, objective = case("inpainting")
+    result = pdba.solve(problem, x0=1e9 * np.cos(np.arange(42)), niter=500)
+    assert result.converged and result.objective == pytest.approx(objective, rel=1e-3)
+
+
 def test_a_large_term_does_not_hide_a_small_one():
     lasso = case("lasso")
     (f,), (g,), ((operator, _),) = (

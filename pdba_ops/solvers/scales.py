@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import noise
 from ..backends import Backend
 from ..model.standard_form import Block, Link
 
 _POWER_ITERATIONS = 3
+_FAR = 10  # a start this many times as long as the data suggest
 
 
 @dataclass
@@ -57,11 +57,23 @@ def find_scales(backend: Backend, start: np.ndarray) -> Scales:
         lengths = _lengths(probes, norms, primal_start)
         largest = lengths.max(axis=0)
         energy, indicator = _energy(probes, norms, largest)
+        for i in np.flatnonzero(primal_start > _FAR * largest):
+            primal_start[i] = probes[i].norm(probes[i].onto_domain(form.primal[i].view(start)))
         travel = np.maximum(largest, primal_start)
-        far_energy = _energy(probes, norms, travel)[0] if np.any(travel > 10 * largest) else energy
+        far_energy = _energy(probes, norms, travel)[0] if np.any(travel > _FAR * largest) else energy
     dual_travel = np.where(dual_start > 0, dual_start, far_energy[len(form.primal) :] / _reach(norms, travel))
     least = np.where(lengths > 0, lengths, np.inf).min(axis=0)
     return Scales(norms, least, energy, indicator[len(form.primal) :], travel, dual_travel)
+
+
+def drop_far_excess(backend: Backend, scales: Scales) -> bool:
+    """Move a start far outside f's domain onto it, and say if it was. Steps follow ``a``, and miss the excess."""
+    moved = False
+    for block, travel in zip(backend.form.primal, scales.primal_travel, strict=True):
+        probe, point = _Probe(backend, block), block.view(backend.iterate)
+        if probe.norm(point) > _FAR * travel:
+            point[:], moved = probe.onto_domain(point), True
+    return moved
 
 
 def _link_norms(backend: Backend, link: Link) -> dict[int, float]:
@@ -73,7 +85,7 @@ def _link_norms(backend: Backend, link: Link) -> dict[int, float]:
     ):
         alone = (Link(link.primal, link.operator, [branch]) for branch in link.branches)
         return {j: norm for each in alone for j, norm in _link_norms(backend, each).items()}
-    x, norm = noise(block.size, block.dtype, seed=4), 0.0
+    x, norm = form.team.noise(block.size, block.dtype, 4, block.share), 0.0
     for _ in range(_POWER_ITERATIONS):
         images = backend.forward(link, x)
         first = link.branches[0].dual
@@ -104,6 +116,10 @@ class _Probe:
     def norm(self, x: np.ndarray) -> float:
         return self.backend.form.team.norm(x, self.block.share)
 
+    def onto_domain(self, x: np.ndarray) -> np.ndarray:
+        projection = self.prox(x, 1 / self.huge)
+        return projection if math.isfinite(self.norm(projection)) else x
+
     def minimiser_length(self) -> float:
         """The length of the term's least minimiser, or infinity if it has none."""
         origin = np.zeros(self.block.size, self.block.dtype)
@@ -124,7 +140,7 @@ class _Probe:
         """The length of a subgradient about ``radius`` from the origin. It is 0 for a pure constraint."""
         if not self.block.prox.parts:
             return 0.0
-        x = noise(self.block.size, self.block.dtype, seed=5)
+        x = self.backend.form.team.noise(self.block.size, self.block.dtype, 5, self.block.share)
         x *= radius / self.norm(x)
         projection = self.prox(x, 1 / self.huge)
 

@@ -24,6 +24,8 @@ class SequentialCut(Method):
 
     def cut(self, n: int) -> Sums:
         backend, tau, sigma = self.backend, self.steps.tau, self.steps.sigma
+        if n == 0:
+            self.steps.begin()
         if self.drift >= _MOST_DRIFT:
             backend.refresh_ltv()
             self.drift = 0.0

@@ -9,7 +9,7 @@ from ..backends import Backend
 from ..backends.base import Sums
 from .landmark import Landmark
 from .restarts import Window
-from .scales import Scales, connected, coupling
+from .scales import Scales, connected, coupling, drop_far_excess
 
 # q is at least 1/2 for steps within the operator's norm, so falling to this proves that they are too long.
 _LEAST_DEPTH = 0.1
@@ -45,6 +45,9 @@ class FixedSteps:
         self._tau, self._sigma = tau, sigma
         self._rescale(1.0)
 
+    def begin(self) -> None:
+        """Prepare the start, before the first iteration."""
+
     def _rescale(self, scale: float) -> None:
         self.scale = scale
         self.tau = [scale * each for each in self._tau]
@@ -71,7 +74,7 @@ class TunedSteps(FixedSteps):
     """Steps in proportion to how far each block travels, and as long as the cut allows."""
 
     def __init__(self, backend: Backend, scales: Scales) -> None:
-        self.backend, self.energy = backend, scales.energy
+        self.backend, self.scales = backend, scales
         self.coupling, self.connected = coupling(scales.norms), connected(scales.norms)
         self.first_guess = np.concatenate([scales.primal_travel, scales.dual_travel])
         self.correction = np.zeros_like(self.first_guess)  # of the first guess, in log scale
@@ -81,6 +84,11 @@ class TunedSteps(FixedSteps):
         self.mark, self.window = Landmark(backend.form, backend.iterate), Window(backend)
         self.began, self.next_sample, self.epoch_end = 0, _SAMPLE_GAP, _SAMPLE_GAP
         super().__init__(*self._proportions())
+
+    def begin(self) -> None:
+        if drop_far_excess(self.backend, self.scales):
+            self.window.open(0)
+            self.mark.sketch = self.window.anchor.sketch.copy()
 
     def start_over(self, n: int, dual_factor: float = 1.0) -> None:
         self.first_guess *= np.exp(self.correction)
@@ -98,7 +106,7 @@ class TunedSteps(FixedSteps):
         travel = self.first_guess * np.exp(self.correction)
         load = self.coupling @ travel
         # Nothing limits the step of a block that no operator touches.
-        steps = (travel / np.where(load > 0, load, 0.01 * self.energy / travel)).tolist()
+        steps = (travel / np.where(load > 0, load, 0.01 * self.scales.energy / travel)).tolist()
         count = len(self.backend.form.primal)
         return steps[:count], steps[count:]
 
