@@ -1,10 +1,13 @@
 """The processes that share a solve."""
 
 import math
+import sys
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import numpy as np
 
-from .arrays import inner
+from .arrays import inner, noise
 
 
 class Team:
@@ -12,6 +15,7 @@ class Team:
 
     rank = 0
     size = 1
+    distributed = False
 
     def __init__(self) -> None:
         self.stop_request = 0
@@ -20,9 +24,34 @@ class Team:
         """Add up an array of float64 over the team."""
         return values
 
+    def gather(self, value: Any) -> list[Any]:
+        """Every member's ``value``, by rank."""
+        return [value]
+
+    def require_same(self, **settings: Any) -> None:
+        """Refuse settings that differ between members."""
+        for theirs in self.gather(settings):
+            for name, value in theirs.items():
+                if value != settings[name]:
+                    raise ValueError(f"{name} differs between the MPI ranks. Pass the same on every rank.")
+
+    def together(self, closing: bool = True) -> AbstractContextManager[None]:
+        """A block that an error on one member ends on all, with that error.
+
+        Without ``closing``, the others hear of an error after the block's last sum only at their next one.
+        """
+        return nullcontext()
+
     def request_stop(self, reason: int) -> None:
-        """Ask for a stop. Every member sees the same ``stop_request`` before its next step."""
+        """Ask for a stop. All members see the same ``stop_request``, after their next sum at the latest."""
         self.stop_request = reason
+
+    def forget_stop(self) -> None:
+        self.stop_request = 0
+
+    def noise(self, size: int, dtype: np.dtype, seed: int, share: float = 1.0) -> np.ndarray:
+        """A member's entries of a seeded vector: its own, unless it only mirrors those of rank 0."""
+        return noise(size, dtype, seed + (100 * self.rank if share else 0))
 
     def inner(self, x: np.ndarray, y: np.ndarray, share: float = 1.0) -> float:
         """``Re <x, y>`` of whole vectors. ``share`` is 0 where another member holds the same entries."""
@@ -31,3 +60,12 @@ class Team:
     def norm(self, x: np.ndarray, share: float = 1.0) -> float:
         """The norm of a whole vector."""
         return math.sqrt(self.inner(x, x, share))
+
+
+def team_for(*things: Any) -> Team:
+    """The ranks that the pylops-mpi objects among ``things`` live on, or else a team of one."""
+    if "pylops_mpi" not in sys.modules:
+        return Team()
+    from .distributed.discovery import mpi_team
+
+    return mpi_team(things) or Team()

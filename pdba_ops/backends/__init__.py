@@ -1,8 +1,8 @@
 """How block arithmetic runs."""
 
-from ..model.standard_form import StandardForm
 from .base import Backend
-from .reference import NumpyBackend
+
+__all__ = ["BACKENDS", "Backend", "choose_backend"]
 
 BACKENDS = ("auto", "compiled", "numpy")
 
@@ -10,10 +10,8 @@ BACKENDS = ("auto", "compiled", "numpy")
 _WORTH_COMPILING = 20_000
 
 
-def make_backend(form: StandardForm, choice: str, threads: int | None) -> Backend:
-    """Return the backend of that name. numba is imported only if it is needed."""
-    if choice == "numpy" or (choice == "auto" and form.length < _WORTH_COMPILING):
-        return NumpyBackend(form)
-    from .compiled.backend import CompiledBackend
-
-    return CompiledBackend(form, threads)
+def choose_backend(length: int, choice: str) -> str:
+    """Settle "auto" for a primal-dual vector of that many reals."""
+    if choice != "auto":
+        return choice
+    return "numpy" if length < _WORTH_COMPILING else "compiled"

@@ -68,9 +68,12 @@ class Backend(ABC):
 
     def allocate(self, start: np.ndarray) -> None:
         """Adopt ``start`` as the iterate. This comes after set-up, whose temporaries are gone by then."""
-        self._x, self.output = start, start.copy()
-        self._next = start.copy() if self._keeps_last_output else self.output
+        self._x, self.output = start, self._copy(start)
+        self._next = self._copy(start) if self._keeps_last_output else self.output
         self._ltv, self._ltb = np.zeros((2, self.form.primal_length), start.dtype)
+
+    def _copy(self, flat: np.ndarray) -> np.ndarray:
+        return flat.copy()
 
     @property
     def iterate(self) -> np.ndarray:

@@ -9,6 +9,7 @@ import pylops
 
 from ..arrays import working_dtype
 from ..callers import callers_level
+from ..team import Team
 from . import policy
 from .operator_checks import Behaviour, ModellingWarning, centred_total_variation, dot_test, observe
 from .operators import Matrix, Operator, as_operator, is_identity, is_plain
@@ -19,15 +20,14 @@ from .spaces import Spaces
 from .standard_form import Block, Branch, Link, StandardForm
 
 
-def lower(problem: Problem, spaces: Spaces) -> StandardForm:
-    """Rewrite every term into exact proxes, and check every operator."""
-    return _Lowering(problem, spaces).form
+class Lowering:
+    """Rewrites every term into exact proxes, and checks every operator. The outcome is ``form``."""
 
-
-class _Lowering:
-    def __init__(self, problem: Problem, spaces: Spaces) -> None:
+    def __init__(self, problem: Problem, spaces: Spaces, team: Team) -> None:
         self.problem, self.spaces = problem, spaces
-        self.form = StandardForm(spaces, float(np.finfo(np.float32 if spaces.single else np.float64).eps))
+        self.form = StandardForm(
+            spaces, float(np.finfo(np.float32 if spaces.single else np.float64).eps), team
+        )
         hidden = [self._add_unknown(i) for i in range(len(spaces.x))]
         for k in range(len(spaces.y)):
             self._add_row(k)
@@ -35,6 +35,17 @@ class _Lowering:
             block = self.form.primal[i]
             for piece in pieces:
                 self._link_directly(i, self._add_dual(piece, block.name, block.size, block.dtype))
+
+    def _expand(
+        self, term: Any, name: str, size: int, dtype: np.dtype, shape: tuple[int, ...] | None
+    ) -> list[Piece]:
+        return policy.expand(term, name, size, dtype, shape)
+
+    def _observe(self, source: Any, name: str, single: bool) -> Behaviour:
+        return observe(source, name, single)
+
+    def _dot_test(self, operator: Operator, single: bool) -> None:
+        dot_test(operator, single, self.form.team)
 
     def _block(self, name: str, size: int, dtype: np.dtype, parts: list[tuple[slice, Proximable]]) -> Block:
         start = self.form.length
@@ -48,7 +59,7 @@ class _Lowering:
         shape = space.shape if len(space.shape) > 1 else None
         parts: list[tuple[slice, Proximable]] = []
         hidden = []
-        for piece in policy.expand(f.terms[i], f.names[i], space.size, dtype, shape):
+        for piece in self._expand(f.terms[i], f.names[i], space.size, dtype, shape):
             part = _part(piece, space.size)
             apart = all(part.stop <= taken.start or taken.stop <= part.start for taken, _ in parts)
             if piece.operator is None and apart:
@@ -64,7 +75,7 @@ class _Lowering:
         if piece.operator is not None:
             label = f"The operator inside {name}"
             source = as_operator(piece.operator, label)
-            behaviour = observe(source, label, self.spaces.single)
+            behaviour = self._observe(source, label, self.spaces.single)
             image = working_dtype(self.spaces.single, dtype.kind == "c" or behaviour.takes_complex)
             inner = self._operator(source, label, dtype, image, behaviour)
             size, dtype = inner.shape[0], image
@@ -74,7 +85,7 @@ class _Lowering:
     def _add_row(self, k: int) -> None:
         g, space = self.problem._g, self.spaces.y[k]
         shape = space.shape if len(space.shape) > 1 else None
-        pieces = policy.expand(g.terms[k], g.names[k], space.size, space.dtype, shape)
+        pieces = self._expand(g.terms[k], g.names[k], space.size, space.dtype, shape)
         branches = [self._add_dual(piece, g.names[k], space.size, space.dtype) for piece in pieces]
         self.form.rows.append(branches)
         for (row, i), (source, name) in self.spaces.grid.items():
@@ -93,7 +104,7 @@ class _Lowering:
             for layer, branch in zip(layers, branches, strict=True):
                 layer = as_operator(layer, name)
                 alone = Branch(branch.dual, slice(0, int(layer.shape[0])), branch.inner)
-                self._link(i, layer, name, image, observe(layer, name, self.spaces.single), [alone])
+                self._link(i, layer, name, image, self._observe(layer, name, self.spaces.single), [alone])
             return
         self.form.links.append(Link(i, self._operator(source, name, domain, image, behaviour), branches))
         for branch in branches:
@@ -126,7 +137,7 @@ class _Lowering:
         if seen.rounds_to_single:
             self.form.eps = float(np.finfo(np.float32).eps)
         if self.problem._check_adjoint and type(source) is not Matrix:
-            dot_test(operator, self.spaces.single or seen.rounds_to_single, self.form.team)
+            self._dot_test(operator, self.spaces.single or seen.rounds_to_single)
         return operator
 
 

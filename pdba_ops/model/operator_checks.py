@@ -71,11 +71,11 @@ def observe(source: Any, name: str, single: bool) -> Behaviour:
 def dot_test(operator: Operator, single: bool, team: Team, shares: tuple[float, float] = (1, 1)) -> None:
     """Refuse an operator whose ``rmatvec`` is not the adjoint of its ``matvec``."""
     image_share, domain_share = shares
-    x = noise(operator.shape[1], operator.domain, seed=2)
+    x = team.noise(operator.shape[1], operator.domain, 2, domain_share)
     with _explained(operator.name):
         image = operator.forward(x).copy()
         image_norm = team.norm(image, image_share)
-        y = noise(operator.shape[0], operator.image, seed=3)
+        y = team.noise(operator.shape[0], operator.image, 3, image_share)
         count = team.total(np.array([image_share * y.size]))[0]
         # With L x inside y, a wrong factor shows at full size and does not average out.
         if image_norm:

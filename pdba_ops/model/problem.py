@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..team import team_for
 from . import policy
 from .operator_checks import refuse_boolean_masks
 from .operators import Matrix, as_operator
@@ -13,7 +14,7 @@ from .pieces import Traits
 class Terms:
     """The terms of one side of a problem, the f or the g, and whether they came as a list."""
 
-    def __init__(self, letter: str, given: Any) -> None:
+    def __init__(self, letter: str, given: Any, distributed: bool) -> None:
         self.listed = isinstance(given, list | tuple)
         self.terms = list(given) if self.listed else [given]
         self.names = [f"{letter}[{i}]" for i in range(len(self.terms))] if self.listed else [letter]
@@ -27,7 +28,8 @@ class Terms:
                     f"{name} is {what}. Pass an object with prox(x, tau), such as pyproximal.L1(), "
                     "pdba_ops.Resolvent(fn), or None for the zero function."
                 )
-            self.traits.append(policy.traits(term, name))
+            # A distributed term's data can be read only once it is known how its vector is split.
+            self.traits.append(Traits() if distributed else policy.traits(term, name))
         self.sizes: list[int | None] = [traits.size for traits in self.traits]
         self._size_origins = [f"the data of {name}" for name in self.names]
 
@@ -62,6 +64,7 @@ class Problem:
         PyLops operators, SciPy LinearOperators, sparse matrices or 2-D arrays. A grid has one row for each g
         and one column for each f, and None in it is no coupling. A flat list serves when there is one f or
         one g. Without ``L``, every g applies to the one unknown itself.
+        With pylops-mpi's operators and terms the problem is distributed, and every rank must build it.
     check_adjoint : bool
         Whether a solver runs a dot test on each operator when it is set up.
 
@@ -73,8 +76,14 @@ class Problem:
     """
 
     def __init__(self, f: Any, g: Any = None, L: Any = None, *, check_adjoint: bool = True) -> None:
-        self._f, self._g = Terms("f", f), Terms("g", g)
+        team = team_for(f, g, L)
+        self._team = team if team.distributed else None
         self._check_adjoint = check_adjoint
+        with team.together():
+            self._f, self._g = Terms("f", f, team.distributed), Terms("g", g, team.distributed)
+            self._read_operators(L)
+
+    def _read_operators(self, L: Any) -> None:
         # Keyed by (row, column). It is empty when L is left out, as the size may be known only from x0.
         self._grid: dict[tuple[int, int], tuple[Any, str]] = {}
         if L is None:

@@ -1,6 +1,7 @@
 """The shape and dtype of every unknown and of every g's argument."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,17 +45,22 @@ class Spaces:
         return working_dtype(self.single, space.dtype.kind == "c")
 
 
-def read_starts(given: Any, terms: Terms, name: str) -> Starts:
-    """Return ``x0`` or ``y0`` as one checked array, or None, for each term."""
+def each_start(given: Any, terms: Terms, name: str) -> list[tuple[Any, str]]:
+    """Return ``x0`` or ``y0`` as one start, or None, for each term, and what to call it."""
     if given is None:
-        return [None] * len(terms)
+        given = terms.wrap([None] * len(terms))
     if terms.listed and not (isinstance(given, list | tuple) and len(given) == len(terms)):
         raise ValueError(f"{terms.names[0][0]} is a list, so pass {name} as a list of {len(terms)} arrays.")
+    labels = [name + term_name[1:] for term_name in terms.names]
+    return list(zip(given if terms.listed else [given], labels, strict=True))
+
+
+def read_starts(given: Any, terms: Terms, name: str) -> Starts:
+    """Return ``x0`` or ``y0`` as one checked array, or None, for each term."""
     starts: Starts = []
-    for start, term_name, size in zip(
-        given if terms.listed else [given], terms.names, terms.sizes, strict=True
+    for (start, label), term_name, size in zip(
+        each_start(given, terms, name), terms.names, terms.sizes, strict=True
     ):
-        label = name + term_name[1:]
         array = None if start is None else as_floating(start, label)
         if array is not None and (array.size == 0 or size not in (None, array.size)):
             raise ValueError(
@@ -64,7 +70,9 @@ def read_starts(given: Any, terms: Terms, name: str) -> Starts:
     return starts
 
 
-def find_spaces(problem: Problem, x0: Starts, y0: Starts) -> Spaces:
+def find_spaces(
+    problem: Problem, x0: Starts, y0: Starts, observe: Callable[[Any, str, bool], Behaviour] = observe
+) -> Spaces:
     """Work out the spaces from the starts, the terms' data and the operators, in that order of trust."""
     f, g = problem._f, problem._g
     # Data arrays that give no size have one entry each.

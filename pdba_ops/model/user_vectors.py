@@ -1,6 +1,7 @@
 """Between the user's x and y and the flat vector of the standard form."""
 
 import weakref
+from typing import Any
 
 import numpy as np
 
@@ -29,15 +30,15 @@ def dual_arrays(form: StandardForm, flat: np.ndarray) -> list[np.ndarray]:
     return arrays
 
 
-def keep_hidden_duals(form: StandardForm, flat: np.ndarray, y: list[np.ndarray]) -> None:
-    """Tie the dual blocks that ``y`` does not show to its first array."""
+def keep_hidden_duals(form: StandardForm, flat: np.ndarray, first_y: Any) -> None:
+    """Tie the dual blocks that y does not show to its first array."""
     if hidden := _hidden(form):
-        _hidden_duals[id(y[0])] = [form.dual[j].view(flat).copy() for j in hidden]
-        weakref.finalize(y[0], _hidden_duals.pop, id(y[0]), None)
+        _hidden_duals[id(first_y)] = [form.dual[j].view(flat).copy() for j in hidden]
+        weakref.finalize(first_y, _hidden_duals.pop, id(first_y), None)
 
 
-def fill(form: StandardForm, flat: np.ndarray, x0: Starts, y0: Starts) -> None:
-    """Write the starts into a zeroed flat vector."""
+def fill(form: StandardForm, flat: np.ndarray, x0: Starts, y0: Starts, first_y: Any) -> None:
+    """Write the starts into a zeroed flat vector. ``first_y`` is the user's own object for ``y0[0]``."""
     for block, start in zip(form.primal, x0, strict=True):
         if start is not None:
             block.view(flat)[:] = start.ravel()
@@ -48,7 +49,7 @@ def fill(form: StandardForm, flat: np.ndarray, x0: Starts, y0: Starts) -> None:
                 sharing = sum(_overlap(branch, other) for other in plain)
                 form.dual[branch.dual].view(flat)[:] = start.ravel()[branch.part] / sharing
     views = [form.dual[j].view(flat) for j in _hidden(form)]
-    kept = _hidden_duals.get(id(y0[0]), [])
+    kept = _hidden_duals.get(id(first_y), [])
     if [(each.size, each.dtype) for each in kept] == [(each.size, each.dtype) for each in views]:
         for view, values in zip(views, kept, strict=True):
             view[:] = values

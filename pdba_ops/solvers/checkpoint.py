@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..backends import Backend
-from ..model.lowering import lower
-from ..model.problem import Problem, Terms
-from ..model.spaces import Starts, find_spaces
+from ..backends.placement import Placement
+from ..model.problem import Terms
+from ..model.spaces import Starts
 from ..model.standard_form import StandardForm
 from .archive import Archive, Path, write_archive
+from .file_sets import own_file, write_set
 from .method import Method
 from .run import Run
 from .scales import Scales
@@ -32,7 +33,7 @@ def _layout(form: StandardForm) -> list[list[Any]]:
     return [[block.size, block.dtype.name] for block in form.blocks]
 
 
-def save(path: Path, kind: str, run: Run) -> None:
+def save(path: Path, kind: str, run: Run, placement: Placement) -> None:
     spaces = run.form.spaces
     header = {
         "solver": kind,
@@ -43,30 +44,47 @@ def save(path: Path, kind: str, run: Run) -> None:
         "tol": run.tol,
         "record": run.record,
     }
-    write_archive(path, FORMAT_VERSION, header, run.state())
+
+    def write(file: Path) -> None:
+        write_archive(file, FORMAT_VERSION, header | placement.record(), run.state())
+
+    if placement.team.distributed:
+        write_set(placement.team, path, FORMAT_VERSION, header, write)
+    else:
+        write(path)
 
 
 def load(
     path: Path,
     kind: str,
-    problem: Problem,
+    placement: Placement,
     make_backend: Callable[[StandardForm], Backend],
     make_method: Callable[[Run], Method],
 ) -> Run:
-    with Archive(path, FORMAT_VERSION) as archive:
+    team = placement.team
+    with Archive(
+        own_file(team, path, FORMAT_VERSION) if team.distributed else path, FORMAT_VERSION
+    ) as archive:
         with archive.reading():
             header = archive.header()
             saved_kind, blocks = header["solver"], header["blocks"]
             x, y = (
                 [(tuple(map(int, shape)), np.dtype(dtype)) for shape, dtype in header[side]] for side in "xy"
             )
+        if not team.distributed and ("ranks" in header or "splits" in header):
+            raise ValueError(
+                f"{archive.name} was saved under MPI. Load it on as many ranks, into a problem that is built "
+                "from pylops-mpi objects."
+            )
         if saved_kind != kind:
             raise ValueError(
                 f"{archive.name} was saved by {saved_kind}, not by {kind}. Load it with that solver."
             )
+        placement.recall(header)
+        problem = placement.problem
         x0, y0 = _stand_ins(x, problem._f, archive.name), _stand_ins(y, problem._g, archive.name)
         archive.require_vector("iterate", sum(start.size for start in x0 if start is not None))
-        form = lower(problem, find_spaces(problem, x0, y0))
+        form = placement.lower(x0, y0)
         if _layout(form) != blocks:
             raise ValueError(
                 f"{archive.name} is for a problem of other shapes or dtypes: its blocks are {blocks}, and this "

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import BACKENDS, make_backend
+from ..backends import BACKENDS, Backend
+from ..backends.placement import Placement, place
 from ..callers import callers_level
 from ..model import user_vectors
-from ..model.lowering import lower
 from ..model.problem import Problem
 from ..model.shield import NotFiniteError
-from ..model.spaces import find_spaces, read_starts
+from ..model.spaces import each_start
 from ..settings import count, number_in
+from ..team import Team, team_for
 from . import checkpoint as checkpoints
 from .archive import Path
 from .messages import message
@@ -24,7 +25,7 @@ from .method import Method
 from .objective import objective
 from .result import ConvergenceWarning, Result, Status
 from .run import End, Run
-from .scales import find_scales
+from .scales import Scales, find_scales
 from .watchers import Callbacks, gentle_interrupt, progress
 
 # A team passes a wish to stop around as its place in this list.
@@ -46,6 +47,7 @@ class Solver(ABC):
         self.problem = problem
         self._backend, self._threads = backend, None if threads is None else count("threads", threads, 1)
         self._current: Run | None = None
+        self._placement: Placement
 
     @abstractmethod
     def _method(self, run: Run) -> Method:
@@ -63,32 +65,44 @@ class Solver(ABC):
 
     def setup(self, x0: Any = None, y0: Any = None, tol: float = 1e-4, *, record: Iterable[str] = ()) -> None:
         """Check the problem and start afresh from ``x0`` and ``y0``. See `pdba_ops.solve` for the arguments."""
-        began, problem = time.perf_counter(), self.problem
-        tol, record = _tolerance(tol), (record,) if isinstance(record, str) else tuple(record)
-        for name in record:
-            if name not in self._recordable:
-                raise ValueError(f"record holds {name!r}. Pass a list of names from {self._recordable}.")
-        starts = read_starts(x0, problem._f, "x0"), read_starts(y0, problem._g, "y0")
-        form = lower(problem, find_spaces(problem, *starts))
-        backend = make_backend(form, self._backend, self._threads)
+        began, team = time.perf_counter(), self._team(x0, y0)
+        with team.together():
+            tol, record = _tolerance(tol), (record,) if isinstance(record, str) else tuple(record)
+            for name in record:
+                if name not in self._recordable:
+                    raise ValueError(f"record holds {name!r}. Pass a list of names from {self._recordable}.")
+            team.require_same(solver=self._kind(), backend=self._backend, tol=tol, record=record)
+            placement = place(self.problem, team)
+            run = Run(*self._prepare(placement, x0, y0), self._method, tol, record)
+        self._current, self._placement = run, placement
+        run.seconds = time.perf_counter() - began
+
+    def _team(self, *starts: Any) -> Team:
+        return self.problem._team or team_for(*starts)
+
+    def _prepare(self, placement: Placement, x0: Any, y0: Any) -> tuple[Backend, Scales]:
+        starts = placement.read(x0, y0)
+        form = placement.lower(*starts)
+        backend = placement.backend(form, self._backend, self._threads)
         start = np.zeros(form.length, form.real_dtype)
-        user_vectors.fill(form, start, *starts)
+        user_vectors.fill(form, start, *starts, each_start(y0, self.problem._g, "y0")[0][0])
         scales = find_scales(backend, start)
         backend.allocate(start)
-        self._current = Run(backend, scales, self._method, tol, record)
-        self._current.seconds = time.perf_counter() - began
+        return backend, scales
 
     def step(self) -> None:
         """Do one iteration, whatever the residuals. A NaN from a term raises FloatingPointError."""
         began = time.perf_counter()
-        self._run.step()
+        with self._run.form.team.together(closing=False):
+            self._run.step()
         self._run.seconds += time.perf_counter() - began
 
     @property
     def iterate(self) -> tuple[Any, Any]:
         """Copies of the scheme's own ``(p_n, v_n)``, which are not the ``x`` and ``y`` of a result."""
-        flat = self._run.backend.iterate
-        return self._x(flat), self.problem._g.wrap(user_vectors.dual_arrays(self._run.form, flat))
+        form, flat = self._run.form, self._run.backend.iterate
+        with form.team.together():
+            return self._x(flat), self._placement.y(form, flat)
 
     @property
     def iiter(self) -> int:
@@ -100,15 +114,14 @@ class Solver(ABC):
         """The objective, as PyLops' callbacks read it: once it is asked for, it is kept for each iteration."""
         run = self._run
         if run.n not in run.costs:
-            value = objective(run.backend)
+            with run.form.team.together():
+                value = objective(run.backend)
             run.costs[run.n] = math.nan if value is None else value
         return list(run.costs.values())
 
     def _x(self, flat: np.ndarray | None = None) -> Any:
         run = self._run
-        return self.problem._f.wrap(
-            user_vectors.primal_arrays(run.form, run.backend.output if flat is None else flat)
-        )
+        return self._placement.x(run.form, run.backend.output if flat is None else flat)
 
     def solve(
         self,
@@ -125,12 +138,15 @@ class Solver(ABC):
         checkpoint_every: int = 500,
     ) -> Result:
         """`setup`, then `run`. See `pdba_ops.solve` for the arguments."""
-        limits = _Limits(niter, time_limit, checkpoint, checkpoint_every)
-        callbacks = Callbacks(callback)
-        callbacks.hook("on_setup_begin", self, lambda: x0)
-        self.setup(x0, y0, tol, record=record)
-        callbacks.hook("on_setup_end", self, self._x)
-        return self._drive(limits, callbacks, show)
+        team = self._team(x0, y0)
+        with team.together():
+            limits = _Limits(team, niter, time_limit, checkpoint, checkpoint_every)
+            callbacks = Callbacks(callback, team)
+            callbacks.hook("on_setup_begin", self, lambda: x0)
+            self.setup(x0, y0, tol, record=record)
+            callbacks.hook("on_setup_end", self, self._x)
+            result = self._drive(limits, callbacks, show)
+        return self._announced(result)
 
     def run(
         self,
@@ -144,19 +160,31 @@ class Solver(ABC):
         checkpoint_every: int = 500,
     ) -> Result:
         """Do at most ``niter`` further iterations. ``tol`` stays as it was unless it is given."""
-        limits, callbacks = _Limits(niter, time_limit, checkpoint, checkpoint_every), Callbacks(callback)
-        if tol is not None:
-            self._run.tol = _tolerance(tol)
-        return self._drive(limits, callbacks, show)
+        team = self._run.form.team
+        with team.together():
+            limits = _Limits(team, niter, time_limit, checkpoint, checkpoint_every)
+            callbacks, tol = Callbacks(callback, team), self._run.tol if tol is None else _tolerance(tol)
+            team.require_same(tol=tol)
+            self._run.tol = tol
+            result = self._drive(limits, callbacks, show)
+        return self._announced(result)
+
+    def _announced(self, result: Result) -> Result:
+        run, status = self._run, result.status
+        unasked = status not in _ASKED_FOR and (run.tol or status is not Status.ITERATION_LIMIT)
+        if unasked and not run.form.team.rank:
+            warnings.warn(result.message, ConvergenceWarning, stacklevel=callers_level())
+        return result
 
     def _drive(self, limits: "_Limits", callbacks: Callbacks, show: bool) -> Result:
         run = self._run
         team = run.form.team
-        team.stop_request = 0
+        team.forget_stop()
         callbacks.hook("on_run_begin", self, self._x)
         try:
             with (
                 gentle_interrupt(lambda: team.request_stop(_WISHES.index(Status.INTERRUPTED))),
+                team.together(),
                 progress(run, limits.niter, show) as show_progress,
             ):
                 status, detail = self._loop(limits, callbacks, show_progress)
@@ -167,10 +195,7 @@ class Solver(ABC):
         if limits.checkpoint is not None:
             self.save(limits.checkpoint)
         callbacks.hook("on_run_end", self, self._x)
-        result = self._result(status, detail)
-        if status not in _ASKED_FOR and (run.tol or status is not Status.ITERATION_LIMIT) and not team.rank:
-            warnings.warn(result.message, ConvergenceWarning, stacklevel=callers_level())
-        return result
+        return self._result(status, detail)
 
     def _loop(self, limits: "_Limits", callbacks: Callbacks, show_progress: Any) -> End:
         run = self._run
@@ -201,15 +226,14 @@ class Solver(ABC):
         form, residuals, output = run.form, run.residuals, run.backend.output
         slack = max(run.tol, 1e-4)
         try:
-            value = objective(run.backend, math.inf if residuals.primal <= slack else slack)
+            with form.team.together():
+                value = objective(run.backend, math.inf if residuals.primal <= slack else slack)
         except (NotFiniteError, KeyboardInterrupt):
             value = None
-        y = user_vectors.dual_arrays(form, output)
-        user_vectors.keep_hidden_duals(form, output, y)
-        x = self._x()
+        x, y = self._x(), self._placement.y(form, output, for_warm_start=True)
         run.seconds += time.perf_counter() - began
         return Result(
-            x, self.problem._g.wrap(y), status,
+            x, y, status,
             message(status, run.n, run.tol, residuals.worst, residuals.name, form.eps, detail),
             run.n, value, residuals.primal, residuals.dual, *form.products(), run.seconds, run.history(),
             run.backend.name,
@@ -217,17 +241,21 @@ class Solver(ABC):
 
     def save(self, path: Path) -> None:
         """Write the state to an .npz file, atomically. The problem itself is not in it."""
-        checkpoints.save(path, self._kind(), self._run)
+        with self._run.form.team.together():
+            checkpoints.save(path, self._kind(), self._run, self._placement)
 
     def load(self, path: Path) -> None:
         """Go on from a checkpoint of the same problem and method. On any error the solver stays as it was."""
-        self._current = checkpoints.load(
-            path,
-            self._kind(),
-            self.problem,
-            lambda form: make_backend(form, self._backend, self._threads),
-            self._method,
-        )
+        placement = place(self.problem, self._team())
+        with placement.team.together():
+            run = checkpoints.load(
+                path,
+                self._kind(),
+                placement,
+                lambda form: placement.backend(form, self._backend, self._threads),
+                self._method,
+            )
+        self._current, self._placement = run, placement
 
 
 def _tolerance(tol: float) -> float:
@@ -237,10 +265,15 @@ def _tolerance(tol: float) -> float:
 class _Limits:
     """When a call to `run` ends, and how often it saves."""
 
-    def __init__(self, niter: int, time_limit: float | None, checkpoint: Path | None, every: int) -> None:
+    def __init__(
+        self, team: Team, niter: int, time_limit: float | None, checkpoint: Path | None, every: int
+    ) -> None:
         self.niter, self.checkpoint_every = count("niter", niter), count("checkpoint_every", every, 1)
         seconds = math.inf if time_limit is None else number_in("time_limit", time_limit, 0, ends="[]")
         self.deadline = time.perf_counter() + seconds
         self.checkpoint = checkpoint
         if checkpoint is not None:
             checkpoints.check_writable(checkpoint)
+        team.require_same(
+            niter=self.niter, checkpoint=checkpoint is None, checkpoint_every=self.checkpoint_every
+        )

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pylops.optimization.callback as pylops_callbacks
 
+from ..team import Team
 from .run import Run
 
 
 class Callbacks:
     """A user's ``callback``: a function of ``x``, a PyLops ``Callbacks`` object, or a list of those."""
 
-    def __init__(self, callback: Any) -> None:
+    def __init__(self, callback: Any, team: Team) -> None:
         given = (
             [] if callback is None else list(callback) if isinstance(callback, list | tuple) else [callback]
         )
@@ -34,9 +35,12 @@ class Callbacks:
         for each in self.objects:
             if getattr(each, "stop", False):
                 each.stop = False  # PyLops leaves it set from an earlier solve
+        # Making x may take every rank, although only some have a function to show it to.
+        self._points = max(team.gather(len(self.functions)))
+        team.require_same(**{"The number of Callbacks objects": len(self.objects)})
 
     def __bool__(self) -> bool:
-        return bool(self.objects or self.functions)
+        return bool(self.objects or self._points)
 
     def hook(self, name: str, solver: Any, x: Callable[[], Any]) -> None:
         """Call a PyLops hook, in PyLops' order, on each object that has one."""
@@ -48,9 +52,10 @@ class Callbacks:
 
     def after_step(self, solver: Any, x: Callable[[], Any]) -> bool:
         """Show everyone the new point, and return whether anyone wants to stop."""
+        points = [x() for _ in range(self._points)]
         try:
             self.hook("on_step_end", solver, x)
-            answers = [function(x()) for function in self.functions]
+            answers = [function(point) for function, point in zip(self.functions, points, strict=False)]
         except StopIteration:
             return True
         answers += [getattr(each, "stop", False) for each in self.objects]

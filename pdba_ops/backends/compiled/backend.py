@@ -23,10 +23,11 @@ _TUPLE_LENGTHS = (4, 16, 64)
 
 class CompiledBackend(Backend):
     name = "compiled"
+    _plan_type = Plan
 
     def __init__(self, form: StandardForm, threads: int | None) -> None:
         super().__init__(form)
-        self._plan = plan = Plan(form)
+        self._plan = plan = self._plan_type(form)
         self._threads = threads or numba.config.NUMBA_NUM_THREADS
         self._real = form.real_dtype.type
         self._none = np.zeros(0, self._real)

@@ -39,16 +39,24 @@ class Plan:
         foreign: list[list[Link]] = [[] for _ in form.blocks]
         self.links: dict[int, LinkPlan] = {}
         for link in form.links:
-            by_dual = _link_bands(link)
-            if by_dual is None:
+            bands = self._link_bands(link)
+            if bands is None:
                 for index in (link.primal, *(count + branch.dual for branch in link.branches)):
                     foreign[index].append(link)
                 continue
             self.links[id(link)] = plan = LinkPlan({}, {})
-            for j, bands in by_dual.items():
-                adjoint = [band.adjoint() for band in bands]
-                arriving[count + j].append(shifted(bands, 0, form.primal[link.primal].span.start))
-                arriving[link.primal].append(shifted(adjoint, 0, form.dual[j].span.start))
+            for j in (branch.dual for branch in link.branches):
+                primal, dual, adjoint = (
+                    form.primal[link.primal],
+                    form.dual[j],
+                    [band.adjoint() for band in bands],
+                )
+                arriving[count + j].append(
+                    shifted(bands, 0, primal.span.start) + self._ghost_bands(link, primal, False)
+                )
+                arriving[link.primal].append(
+                    shifted(adjoint, 0, dual.span.start) + self._ghost_bands(link, dual, True)
+                )
                 plan.forward[j] = taps([bands], numbers, indices)
                 plan.adjoint[j] = taps([adjoint], numbers, indices)
 
@@ -67,13 +75,18 @@ class Plan:
             ROW, *(int((each.tiles[:, 1] * each.tiles[:, 2]).max()) for each in self.blocks)
         )
 
+    def _link_bands(self, link: Link) -> Bands | None:
+        operator = link.operator
+        return real_bands(operator.source, operator.image.kind == "c") if takes_bands(link) else None
 
-def _link_bands(link: Link) -> dict[int, Bands] | None:
+    def _ghost_bands(self, link: Link, source: Block, adjoint: bool) -> Bands:
+        """The bands that read other ranks' entries of ``source``."""
+        return []
+
+
+def takes_bands(link: Link) -> bool:
+    """Whether a link maps straight into whole blocks of its own dtype."""
     operator = link.operator
-    whole = all(
+    return operator.domain == operator.image and all(
         branch.inner is None and branch.part == slice(0, operator.shape[0]) for branch in link.branches
     )
-    if operator.domain != operator.image or not whole:
-        return None
-    bands = real_bands(operator.source, operator.image.kind == "c")
-    return None if bands is None else {branch.dual: bands for branch in link.branches}
