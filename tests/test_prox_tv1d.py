@@ -1,7 +1,6 @@
 """TV1D meets its optimality conditions on every kind of signal, by either of its two routes."""
 
-import subprocess
-import sys
+from time import process_time
 
 import numpy as np
 import pytest
@@ -75,15 +74,12 @@ def test_a_constant_is_returned_exactly():
     assert_array_equal(TV1D(0.3).prox(np.full(1000, 0.1), 1.0), 0.1)
 
 
-def test_numba_waits_for_the_first_prox_and_a_slow_ramp_is_not_quadratic():
-    # A scan alone would take 1e11 steps or more here, far beyond the time limit.
-    script = """
-import sys, numpy as np
-from pdba_ops.prox import TV1D
-f = TV1D(1.0)
-assert "pdba_ops.prox._taut_string" not in sys.modules
-ramp = np.arange(2e6) * 1e-12
-ramp[0], ramp[-1] = -1, ramp[-1] + 1
-assert np.unique(f.prox(ramp, 1.0)).size > 1e6
-"""
-    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+def test_a_slow_ramp_is_not_quadratic():
+    # A scan alone would take 1e11 steps or more here: several minutes.
+    ramp = np.arange(2e6) * 1e-12
+    ramp[0], ramp[-1] = -1, ramp[-1] + 1
+    TV1D(1.0).prox(np.zeros(ramp.size), 1.0)  # compiles
+    began = process_time()
+    u = TV1D(1.0).prox(ramp, 1.0)
+    assert process_time() - began < 10
+    assert np.unique(u).size > 1e6

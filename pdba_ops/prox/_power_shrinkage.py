@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from pdba_ops.jit import kernel
+from pdba_ops.prox._warm_up import WarmingKernel
 
 EPS = float(np.finfo(np.float64).eps)
 # Newton's steps on N before the search falls back to halving its bracket.
@@ -82,7 +83,7 @@ def _search_norm(
 
 
 @kernel()
-def split_rows(rows: np.ndarray, t: np.ndarray, p: float, kept: np.ndarray, removed: np.ndarray) -> None:
+def _split_rows(rows: np.ndarray, t: np.ndarray, p: float, kept: np.ndarray, removed: np.ndarray) -> None:
     """Write the prox of ``t[j] |.|_p`` at non-negative ``rows[j]`` to ``kept``, the rest to ``removed``."""
     for j in range(len(rows)):
         a = rows[j]
@@ -95,3 +96,6 @@ def split_rows(rows: np.ndarray, t: np.ndarray, p: float, kept: np.ndarray, remo
         share = 0.0 if t[j] > 1e-200 * largest else 1.0
         for i in range(a.size):
             kept[j, i], removed[j, i] = share * a[i], (1 - share) * a[i]
+
+
+split_rows = WarmingKernel(_split_rows)

@@ -14,6 +14,7 @@ import numpy as np
 from numba import uint64
 
 from pdba_ops.jit import kernel
+from pdba_ops.prox._warm_up import WarmingKernel
 
 # Unsigned indices spare numba its test for negative ones.
 ZERO, ONE, SHORT_RUN = np.uint64(0), np.uint64(1), np.uint64(4)
@@ -25,7 +26,7 @@ TILE = 16
 EDGE = np.dtype([(name, np.float64) for name in ("end", "offset", "total", "slope")], align=True)
 
 # Python never calls these routines and they never allocate: no wrappers, no reference counts.
-_BARE = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, "fastmath": {"contract"}}
+_BARE = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 _internal = kernel(**_BARE)
 _inlined = kernel(forceinline=True, **_BARE)
 
@@ -119,13 +120,18 @@ def _scan(x: np.ndarray, weight: Any, out: np.ndarray, start: Any, offset: float
 @_inlined
 def _extend(hull: np.ndarray, first: Any, top: Any, end: float, offset: float, total: float) -> Any:
     """Append a wall point to the convex chain ``hull[first : top + 1]``, and return the new top."""
-    rise, run = total + (offset - hull[top].offset), end - hull[top].end
-    while top > first and rise <= hull[top].slope * run:
-        total += hull[top].total
+    rise, run = total + (offset - hull[top]["offset"]), end - hull[top]["end"]
+    while top > first and rise <= hull[top]["slope"] * run:
+        total += hull[top]["total"]
         top -= ONE
-        rise, run = total + (offset - hull[top].offset), end - hull[top].end
+        rise, run = total + (offset - hull[top]["offset"]), end - hull[top]["end"]
     top += ONE
-    hull[top].end, hull[top].offset, hull[top].total, hull[top].slope = end, offset, total, rise / run
+    hull[top]["end"], hull[top]["offset"], hull[top]["total"], hull[top]["slope"] = (
+        end,
+        offset,
+        total,
+        rise / run,
+    )
     return top
 
 
@@ -137,16 +143,16 @@ def _advance(
 
     That edge is re-rooted at each new knot. Returns the row of ``chain`` that holds the last one.
     """
-    while first < top and chain[first + ONE].slope + edge[at].slope < 0.0:
-        start, stop = chain[first].end, chain[first + ONE].end
-        if stop == edge[at].end:  # the walls cannot cross: this is rounding
+    while first < top and chain[first + ONE]["slope"] + edge[at]["slope"] < 0.0:
+        start, stop = chain[first]["end"], chain[first + ONE]["end"]
+        if stop == edge[at]["end"]:  # the walls cannot cross: this is rounding
             break
         first += ONE
-        _fill(out, uint64(np.int64(start)), uint64(np.int64(stop)), sign * chain[first].slope)
-        edge[at - ONE].end, edge[at - ONE].offset = stop, -chain[first].offset
-        edge[at].total += chain[first].total
-        rise = edge[at].total + (edge[at].offset + chain[first].offset)
-        edge[at].slope = rise / (edge[at].end - stop)
+        _fill(out, uint64(np.int64(start)), uint64(np.int64(stop)), sign * chain[first]["slope"])
+        edge[at - ONE]["end"], edge[at - ONE]["offset"] = stop, -chain[first]["offset"]
+        edge[at]["total"] += chain[first]["total"]
+        rise = edge[at]["total"] + (edge[at]["offset"] + chain[first]["offset"])
+        edge[at]["slope"] = rise / (edge[at]["end"] - stop)
     return first
 
 
@@ -160,8 +166,8 @@ def _follow_hulls(
     the look-ahead that is thrown away is small beside the ground gained.
     """
     upper, lower = hulls[0], hulls[1]
-    upper[0].end = lower[0].end = begin = np.float64(np.int64(start))
-    upper[0].offset, lower[0].offset = offset, -offset
+    upper[0]["end"] = lower[0]["end"] = begin = np.float64(np.int64(start))
+    upper[0]["offset"], lower[0]["offset"] = offset, -offset
     upper_first = upper_top = lower_first = lower_top = ZERO
     upper_sum = lower_sum = 0.0  # of the data beyond each hull's top
     last = uint64(x.size) - ONE
@@ -187,12 +193,12 @@ def _follow_hulls(
             if lower_top == lower_first + ONE:
                 upper_first, moved = _advance(upper, upper_first, upper_top, lower, lower_top, out, 1.0), True
         if moved:
-            knot = upper[upper_first].end
+            knot = upper[upper_first]["end"]
             if knot - begin > 256.0 + 32.0 * (end - knot) and knot > reach:
-                return uint64(knot), upper[upper_first].offset
+                return uint64(knot), upper[upper_first]["offset"]
         before, width = width, after
     for row in range(upper_first, upper_top):
-        _fill(out, uint64(upper[row].end), uint64(upper[row + ONE].end), upper[row + ONE].slope)
+        _fill(out, uint64(upper[row]["end"]), uint64(upper[row + ONE]["end"]), upper[row + ONE]["slope"])
     return last + ONE, 0.0
 
 
@@ -233,6 +239,9 @@ def _denoise_columns(x: np.ndarray, weights: Any, out: np.ndarray, hulls: np.nda
                     out[block, k, uint64(left + j)] = solved[j, k]
 
 
+_ROWS, _COLUMNS = WarmingKernel(_denoise_rows), WarmingKernel(_denoise_columns)
+
+
 def denoise_fibres(x: np.ndarray, weights: float | np.ndarray, out: np.ndarray) -> None:
     """Write the prox of total variation along the middle axis of ``x`` to ``out``. Nothing is checked.
 
@@ -242,6 +251,6 @@ def denoise_fibres(x: np.ndarray, weights: float | np.ndarray, out: np.ndarray) 
     """
     hulls = np.empty((2, x.shape[1] + 1), EDGE)  # pages that the hulls never reach cost nothing
     if x.shape[2] == 1:
-        _denoise_rows(x[:, :, 0], weights, out[:, :, 0], hulls)
+        _ROWS(x[:, :, 0], weights, out[:, :, 0], hulls)
     else:
-        _denoise_columns(x, weights, out, hulls)
+        _COLUMNS(x, weights, out, hulls)

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import as_floating
 from ..prox._arrays import as_double
-from ..settings import count
+from ..settings import count, number_in
 from . import _builders
 from ._arguments import Axes, Numbers
 from ._minimise import MOST_ITERATIONS, minimise
@@ -17,7 +17,7 @@ def denoise(
     axes: Axes = None,
     isotropic: bool = True,
     channel_axis: int | None = None,
-    tol: float = 1e-5,
+    tol: float | None = None,
     *,
     spacing: Numbers = 1.0,
     p: Numbers | None = None,
@@ -37,7 +37,8 @@ def denoise(
         Which of those two total variations to use.
     tol : float, optional
         The bound on the duality gap, relative to the objective. The objective is then that close to its
-        minimum, and ``|x - minimiser|^2 <= 2 tol objective``.
+        minimum, and ``|x - minimiser|^2 <= 2 tol objective``. The default is 1e-4, and finer for weights
+        below the image's typical difference, which converge fast.
     p : float or sequence of float, optional
         Use `fibre_norms` with this p. It needs ``isotropic=False``.
     niter : int, optional
@@ -58,12 +59,13 @@ def denoise(
         raise ValueError(
             f"image has shape {data.shape}. Pass an array with at least one axis and one sample."
         )
+    tol = None if tol is None else number_in("tol", tol, 0, 1)
     if p is None:
         build = _builders.isotropic if isotropic else _builders.anisotropic
-        term = build(data.shape, weight, axes, channel_axis, spacing=spacing, tol=tol)  # type: ignore[arg-type]
+        term = build(data.shape, weight, axes, channel_axis, spacing=spacing)  # type: ignore[arg-type]
     elif isotropic:
         raise ValueError("p is given, but it applies to each axis by itself. Pass isotropic=False as well.")
     else:
-        term = _builders.fibre_norms(data.shape, weight, axes, channel_axis, p=p, spacing=spacing, tol=tol)
-    answer = minimise(term._norm, as_double(data), 1.0, term.tol, count("niter", niter, 1))
+        term = _builders.fibre_norms(data.shape, weight, axes, channel_axis, p=p, spacing=spacing)
+    answer = minimise(term._norm, as_double(data), 1.0, tol, count("niter", niter, 1))
     return answer.astype(data.dtype, copy=False)

@@ -23,6 +23,10 @@ class Norm(ABC):
     grid: Grid
     weights: tuple[np.ndarray, ...]
 
+    @property
+    def heaviest(self) -> float:
+        return float(max(weight.max() for weight in self.weights))
+
     @abstractmethod
     def value(self, stack: np.ndarray) -> float: ...
 

@@ -1,7 +1,7 @@
 """Compiled passes over an image, a line at a time.
 
 Images are flat, with channels first, and a channel has ``pixels`` entries. ``dual`` holds an image for each axis,
-after ``margin`` zeros. It is zero at each fibre's last sample, so the adjoint needs no test for edges. A row of
+each after ``margin`` zeros. It is zero at each fibre's last sample, so the adjoint needs no test for edges. A row of
 ``axes`` is a stride and a length. The axes fall evenly into ``len(weights)`` groups, each under one square root,
 and a group has one row of weights or one for each line.
 """
@@ -29,6 +29,11 @@ def _differences_in_line(start: int, width: int, stride: int, length: int) -> An
 
 
 @_inner
+def _in_dual(axis: int, at: int, size: int, margin: int) -> Any:
+    return uint64(axis * (margin + size) + margin + at)
+
+
+@_inner
 def _shrinkage(radius: Any, square: Any) -> Any:
     factor = radius / np.sqrt(square)
     return factor if factor < np.float32(1) else np.float32(1)
@@ -41,7 +46,7 @@ def _clip_dual(
     """The dual step on a line where each group is a single difference."""
     row, width = uint64(start // weights.shape[2] % weights.shape[1]), weights.shape[2]
     for a in range(len(axes)):
-        here, there, own = uint64(start), uint64(start + axes[a, 0]), uint64(margin + a * ahead.size + start)
+        here, there, own = uint64(start), uint64(start + axes[a, 0]), _in_dual(a, start, ahead.size, margin)
         step, group = sigma * scales[a], uint64(a)
         for j in range(_differences_in_line(start, width, axes[a, 0], axes[a, 1])):
             moved, bound = dual[own + j] + step * (ahead[there + j] - ahead[here + j]), weights[group, row, j]
@@ -55,7 +60,7 @@ def _shrink_pairs(
 ) -> None:
     """The dual step on a line where the one group is two differences, as in a grey photograph."""
     row, width = uint64(start // weights.shape[2] % weights.shape[1]), weights.shape[2]
-    here, first, second = uint64(start), uint64(margin + start), uint64(margin + ahead.size + start)
+    here, first, second = uint64(start), uint64(margin + start), _in_dual(1, start, ahead.size, margin)
     first_step, second_step, begin = sigma * scales[0], sigma * scales[1], uint64(0)
     for end in (uint64(width - 1), uint64(width)):
         # Beyond an edge, a sample is compared with itself.
@@ -85,7 +90,7 @@ def _shrink_dual(
         for a in range(group * each, (group + 1) * each):
             step = sigma * scales[a]
             for at in range(start, ahead.size, pixels):
-                here, there, own = uint64(at), uint64(at + axes[a, 0]), uint64(margin + a * ahead.size + at)
+                here, there, own = uint64(at), uint64(at + axes[a, 0]), _in_dual(a, at, ahead.size, margin)
                 for j in range(_differences_in_line(start, width, axes[a, 0], axes[a, 1])):
                     moved = dual[own + j] + step * (ahead[there + j] - ahead[here + j])
                     dual[own + j] = moved
@@ -94,7 +99,7 @@ def _shrink_dual(
             line[j] = _shrinkage(weights[uint64(group), row, j], line[j])
         for a in range(group * each, (group + 1) * each):
             for at in range(start, ahead.size, pixels):
-                own = uint64(margin + a * ahead.size + at)
+                own = _in_dual(a, at, ahead.size, margin)
                 for j in range(every):
                     dual[own + j] *= line[j]
 
@@ -108,12 +113,12 @@ def _move_primal(
     here, every, last = uint64(at), uint64(line.size), len(axes) - 1
     target, base = data, here
     for a in range(1, last):
-        own, scale = uint64(margin + a * x.size + at), scales[a]
+        own, scale = _in_dual(a, at, x.size, margin), scales[a]
         before = own - uint64(axes[a, 0])
         for j in range(every):
             line[j] = target[base + j] + scale * (dual[own + j] - dual[before + j])
         target, base = line, uint64(0)
-    first, second = uint64(margin + at), uint64(margin + last * x.size + at)
+    first, second = uint64(margin + at), _in_dual(last, at, x.size, margin)
     above, left = first - uint64(axes[0, 0]), second - uint64(axes[last, 0])
     first_scale, second_scale = scales[0], scales[last] if last else np.float32(0)
     for j in range(every):
@@ -160,7 +165,7 @@ def gap_parts(
                 line[j] = 0.0
             for a in range(group * each, (group + 1) * each):
                 for at in range(start, x.size, pixels):
-                    here, there, own = uint64(at), uint64(at + axes[a, 0]), uint64(margin + a * x.size + at)
+                    here, there, own = uint64(at), uint64(at + axes[a, 0]), _in_dual(a, at, x.size, margin)
                     scale = scales[a]
                     for j in range(_differences_in_line(start, width, axes[a, 0], axes[a, 1])):
                         difference = scale * (np.float64(x[there + j]) - x[here + j])
@@ -176,7 +181,7 @@ def gap_parts(
                 line[j] = change
                 misfit += change * change
             for a in range(len(axes)):
-                own, scale = uint64(margin + a * x.size + at), scales[a]
+                own, scale = _in_dual(a, at, x.size, margin), scales[a]
                 before = own - uint64(axes[a, 0])
                 for j in range(every):
                     line[j] += scale * (np.float64(dual[before + j]) - dual[own + j])

@@ -1,6 +1,7 @@
 """Chambolle and Pock's accelerated primal-dual method, compiled, for isotropic and anisotropic TV."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,9 @@ from ._grid import Grid
 from ._norms import Magnitudes, Norm
 
 # The share of the misfit's strong convexity that the steps rely on.
-_ACCELERATION = 0.5
+_ACCELERATION = 0.4
+# tau sigma |D|^2. The unaccelerated method converges up to 4/3.
+_STEP_PRODUCT = 1.3
 # Shorter lines do not fill the vector units.
 _SHORTEST_LINE = 32
 # Iterations before the first gap, which costs as much as three of them.
@@ -52,24 +55,20 @@ class _State:
         self.axes = np.column_stack([strides, [grid.dims[axis] for axis in grid.axes]])
         self.scales, self.margin = 1 / np.array(grid.spacing), max(strides)
         self.weights = _line_weights(norm.weights, grid, self.order)
-        self.tau = 1.0
+        self.steps = _steps(4 * float(self.scales @ self.scales))
         self.x, self.ahead = self.data.astype(dtype), self.data.astype(dtype)
-        self.dual = np.zeros(self.margin + len(strides) * self.data.size, dtype)
+        self.dual = np.zeros(len(strides) * (self.margin + self.data.size), dtype)
         self.set_precision(dtype)
 
     def set_precision(self, dtype: type[np.floating]) -> None:
         # Rounding may lengthen a projected dual vector, which must stay feasible.
-        terms = self.dual.size // self.pixels // len(self.weights)
+        terms = len(self.axes) * self.data.size // self.pixels // len(self.weights)
         inside = self.weights * (1 - (2 + terms / 4) * float(np.finfo(dtype).eps))
         arrays = self.x, self.ahead, self.dual, self.data, inside, self.scales
         self.x, self.ahead, self.dual, *self.rounded = (each.astype(dtype, copy=False) for each in arrays)
 
     def advance(self, count: int) -> None:
-        steps, squared_norm = np.empty((count, 3), self.x.dtype), 4 * float(self.scales @ self.scales)
-        for row in steps:
-            theta = 1 / math.sqrt(1 + 2 * _ACCELERATION * self.tau)
-            row[:] = 1 / (squared_norm * self.tau), self.tau / (1 + self.tau), theta
-            self.tau *= theta
+        steps = np.fromiter(self.steps, np.dtype((self.x.dtype, 3)), count)
         data, weights, scales = self.rounded
         line = np.empty(self.shape[-1], self.x.dtype)
         self.kernels.iterate(
@@ -94,6 +93,16 @@ class _State:
     def image(self) -> np.ndarray:
         parts = self.x.reshape(-1, *self.shape)
         return (parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]).transpose(np.argsort(self.order))
+
+
+def _steps(squared_norm: float) -> Iterator[tuple[float, float, float]]:
+    """Each iteration's dual step, the share of the way to its target that x moves, and the extrapolation."""
+    yield 1 / squared_norm, 1.0, 0.0  # a plain dual gradient step, which nearly settles light weights
+    tau = 0.7
+    while True:
+        theta = 1 / math.sqrt(1 + 2 * _ACCELERATION * tau)
+        yield _STEP_PRODUCT / (squared_norm * tau), tau / (1 + tau), theta
+        tau *= theta
 
 
 def _axis_order(grid: Grid) -> list[int]:
