@@ -56,7 +56,7 @@ def steadiest_speed(readings: np.ndarray, memory: str | Callable = tightest_cuts
     minutes = len(readings)
     problem = pdba.Problem(pyproximal.Box(lower=0), RoundsDownTo(readings), Odometer(minutes))
     solver = pdba.PDBA(problem, memory, gamma=0.1, mu=0.1)
-    return solver.solve(x0=np.full(minutes, readings[-1] / minutes), tol=0, niter=300)
+    return solver.solve(x0=np.full(minutes, readings[-1] / minutes), tol=0, niter=100)
 
 
 def main(size: int = 30) -> None:
