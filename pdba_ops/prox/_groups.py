@@ -104,12 +104,8 @@ class OverlappingGroupNorm(_GroupedNorm):
 
     Parameters
     ----------
-    groups : sequence of array_like
-        Each group's indices into the flattened input. Entries in no group are not penalised.
-    weight : float or array_like, optional
-        Non-negative. One number, or one per group.
-    size : int, optional
-        The size of the input. By default it ends at the largest index.
+    groups, weight, size
+        See `GroupNorm`.
     """
 
     def pieces(self) -> "list[Piece]":

@@ -139,10 +139,8 @@ class Hinge(_MarginLoss):
 
     Parameters
     ----------
-    labels : int or array_like, optional
-        The classes :math:`y`, each -1 or +1.
-    weight : float or array_like, optional
-        Non-negative.
+    labels, weight
+        See `Logistic`.
     """
 
     def _value(self, x: np.ndarray) -> float:

@@ -19,9 +19,11 @@ from pdba_ops.prox._warm_up import WarmingKernel
 # Unsigned indices spare numba its test for negative ones.
 ZERO, ONE, SHORT_RUN = np.uint64(0), np.uint64(1), np.uint64(4)
 # A sample costs the hulls about as much as this many steps of a scan.
-RESCANS_PER_SAMPLE = 8
+RESCANS_PER_SAMPLE = 6
 # Fibres gathered together, so that whole cache lines are used.
 TILE = 16
+# The walls that the string may bend on at a sample, which are marked a block at a time.
+UPPER, LOWER, BLOCK = 1, 2, np.uint64(256)
 # An edge of a hull: its far end, the offset there, the data summed under it, and its slope.
 EDGE = np.dtype([(name, np.float64) for name in ("end", "offset", "total", "slope")], align=True)
 
@@ -156,9 +158,49 @@ def _advance(
     return first
 
 
+@_inlined
+def _walls_in_window(x: np.ndarray, weight: float, k: Any) -> Any:
+    """Mark a sample from the chords between up to four samples before it and four after."""
+    first, base = k + ONE - SHORT_RUN, np.float64(x[k])
+    a, b, c = x[first] - base, x[first + ONE] - base, x[first + uint64(2)] - base
+    d, e, f, g = x[k + ONE] - base, x[k + uint64(2)] - base, x[k + uint64(3)] - base, x[k + SHORT_RUN] - base
+    left_two, left_four = 0.5 * c, 0.25 * (a + b + c)
+    right_two, right_four = 0.5 * (d + e), 0.25 * (d + e + f + g)
+    upper = max(0.0, left_two, left_four) < min(d, right_two, right_four)
+    lower = min(0.0, left_two, left_four) > max(d, right_two, right_four)
+    # The long chords count only if the data are too calm to take the string across the tube within them.
+    rough = not 2.0 * (abs(a) + abs(b) + abs(c) + abs(d) + abs(e) + abs(f) + abs(g)) < weight
+    return UPPER * (upper | (rough & (not d <= 0.0))) + LOWER * (lower | (rough & (d < 0.0)))
+
+
+@_internal
+def _mark_walls(x: np.ndarray, weight: Any, start: Any, walls: np.ndarray) -> None:
+    """Mark a block of samples. The string can bend on a wall only where that wall is convex."""
+    last = uint64(x.size) - ONE
+    if isinstance(weight, float):  # noqa: SIM102  (numba prunes only a bare test)
+        if start >= SHORT_RUN and start + BLOCK + SHORT_RUN <= last:
+            for slot in range(BLOCK):
+                walls[slot] = _walls_in_window(x, weight, start + slot)
+            return
+    for k in range(start, min(start + BLOCK, last)):
+        before = _half_width(weight, k - ONE) if k > ZERO else 0.0
+        width, after = _half_width(weight, k), _half_width(weight, k + ONE) if k + ONE < last else 0.0
+        bend, step = (before - width) + (after - width), np.float64(x[k + ONE]) - x[k]
+        walls[k - start] = UPPER * (not bend + step <= 0.0) + LOWER * (bend > step)
+    if last < start + BLOCK:
+        walls[last - start] = UPPER + LOWER
+
+
 @_internal
 def _follow_hulls(
-    x: np.ndarray, weight: Any, out: np.ndarray, start: Any, offset: float, reach: Any, hulls: np.ndarray
+    x: np.ndarray,
+    weight: Any,
+    out: np.ndarray,
+    start: Any,
+    offset: float,
+    reach: Any,
+    hulls: np.ndarray,
+    walls: np.ndarray,
 ) -> Any:
     """Find knots in linear time from both walls' convex hulls, and return the last with its offset.
 
@@ -171,24 +213,25 @@ def _follow_hulls(
     upper_first = upper_top = lower_first = lower_top = ZERO
     upper_sum = lower_sum = 0.0  # of the data beyond each hull's top
     last = uint64(x.size) - ONE
-    end, before, width = begin, abs(offset), _half_width(weight, start) if start < last else 0.0
+    end = begin
     for k in range(start, last + ONE):
         end += 1.0
         upper_sum += x[k]
         lower_sum -= x[k]
-        after = _half_width(weight, k + ONE) if k + ONE < last else 0.0
-        # The string can bend on a wall only where that wall is convex: as a rule on one of the two.
-        step = np.float64(x[k + ONE]) - x[k] if k < last else 0.0
-        bend = (before - width) + (after - width) if k < last else 1.0
-        moved = False
-        if not bend + step <= 0.0:
+        slot = (k - start) % BLOCK
+        if slot == ZERO:
+            _mark_walls(x, weight, k, walls)
+        if walls[slot] == 0:
+            continue
+        width, moved = _half_width(weight, k) if k < last else 0.0, False
+        if walls[slot] & UPPER:
             upper_top, upper_sum = _extend(upper, upper_first, upper_top, end, width, upper_sum), 0.0
             if upper_top == upper_first + ONE:
                 lower_first, moved = (
                     _advance(lower, lower_first, lower_top, upper, upper_top, out, -1.0),
                     True,
                 )
-        if bend > step:
+        if walls[slot] & LOWER:
             lower_top, lower_sum = _extend(lower, lower_first, lower_top, end, width, lower_sum), 0.0
             if lower_top == lower_first + ONE:
                 upper_first, moved = _advance(upper, upper_first, upper_top, lower, lower_top, out, 1.0), True
@@ -196,32 +239,33 @@ def _follow_hulls(
             knot = upper[upper_first]["end"]
             if knot - begin > 256.0 + 32.0 * (end - knot) and knot > reach:
                 return uint64(knot), upper[upper_first]["offset"]
-        before, width = width, after
     for row in range(upper_first, upper_top):
         _fill(out, uint64(upper[row]["end"]), uint64(upper[row + ONE]["end"]), upper[row + ONE]["slope"])
     return last + ONE, 0.0
 
 
 @_internal
-def _denoise_fibre(x: np.ndarray, weight: Any, out: np.ndarray, hulls: np.ndarray) -> None:
+def _denoise_fibre(x: np.ndarray, weight: Any, out: np.ndarray, hulls: np.ndarray, walls: np.ndarray) -> None:
     size = uint64(x.size)
     credit: Any = _most_credit(x)
     start, offset = uint64(0), 0.0
     while start < size:
         start, offset, reach = _scan(x, weight, out, start, offset, credit)
         if start < size:
-            knot, offset = _follow_hulls(x, weight, out, start, offset, reach, hulls)
+            knot, offset = _follow_hulls(x, weight, out, start, offset, reach, hulls, walls)
             start, credit = knot, np.int64(knot - start) // 4
 
 
 @kernel()
-def _denoise_rows(x: np.ndarray, weights: Any, out: np.ndarray, hulls: np.ndarray) -> None:
+def _denoise_rows(x: np.ndarray, weights: Any, out: np.ndarray, hulls: np.ndarray, walls: np.ndarray) -> None:
     for row in range(len(x)):
-        _denoise_fibre(x[row], _fibre_weight(weights, row), out[row], hulls)
+        _denoise_fibre(x[row], _fibre_weight(weights, row), out[row], hulls, walls)
 
 
 @kernel()
-def _denoise_columns(x: np.ndarray, weights: Any, out: np.ndarray, hulls: np.ndarray) -> None:
+def _denoise_columns(
+    x: np.ndarray, weights: Any, out: np.ndarray, hulls: np.ndarray, walls: np.ndarray
+) -> None:
     outer, length, inner = x.shape
     gathered = np.empty((min(TILE, inner), length), x.dtype)
     solved = np.empty(gathered.shape, out.dtype)
@@ -233,7 +277,7 @@ def _denoise_columns(x: np.ndarray, weights: Any, out: np.ndarray, hulls: np.nda
                     gathered[j, k] = x[block, k, uint64(left + j)]
             for j in range(count):
                 weight = _fibre_weight(weights, block * inner + left + j)
-                _denoise_fibre(gathered[j], weight, solved[j], hulls)
+                _denoise_fibre(gathered[j], weight, solved[j], hulls, walls)
             for k in range(length):
                 for j in range(count):
                     out[block, k, uint64(left + j)] = solved[j, k]
@@ -250,7 +294,8 @@ def denoise_fibres(x: np.ndarray, weights: float | np.ndarray, out: np.ndarray) 
     one row or one per fibre, in C order. Weights are at most 1e280.
     """
     hulls = np.empty((2, x.shape[1] + 1), EDGE)  # pages that the hulls never reach cost nothing
+    walls = np.empty(BLOCK, np.uint8)
     if x.shape[2] == 1:
-        _ROWS(x[:, :, 0], weights, out[:, :, 0], hulls)
+        _ROWS(x[:, :, 0], weights, out[:, :, 0], hulls, walls)
     else:
-        _COLUMNS(x, weights, out, hulls)
+        _COLUMNS(x, weights, out, hulls, walls)

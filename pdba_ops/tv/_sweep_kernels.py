@@ -1,9 +1,9 @@
 """Compiled passes over an image, a line at a time.
 
-Images are flat, with channels first, and a channel has ``pixels`` entries. ``dual`` holds an image for each axis,
-each after ``margin`` zeros. It is zero at each fibre's last sample, so the adjoint needs no test for edges. A row of
-``axes`` is a stride and a length. The axes fall evenly into ``len(weights)`` groups, each under one square root,
-and a group has one row of weights or one for each line.
+Images are flat, with channels first, and a channel has ``pixels`` entries. ``dual`` holds an image for each
+axis, each after ``margin`` zeros. It is zero at each fibre's last sample, so the adjoint needs no test for
+edges. A row of ``axes`` is a stride and a length. The axes fall evenly into ``len(weights)`` groups, each
+under one square root, and a group has one row of weights or one for each line.
 """
 
 from typing import Any
