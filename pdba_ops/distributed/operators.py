@@ -6,7 +6,6 @@ copies and their many small collectives, and lets the kernels run them. Any othe
 
 import math
 import warnings
-from collections.abc import Iterator
 from importlib import import_module
 from typing import Any
 
@@ -76,8 +75,9 @@ def translate(team: MpiTeam, operator: Any, name: str, hint: Layout | None) -> L
     """The map of ``operator``, between the layouts that suit it. ``hint`` is what it will be given, if known."""
     if isinstance(operator, MPI_OPERATORS):
         return _Translation(team, name).of(operator, hint)
-    if is_identity(operator) and hint is not None:
-        return move(hint, hint)
+    if is_identity(operator):
+        layout = hint or Layout.by_rows(team, operator.dims)
+        return move(layout, layout)
     if hint is not None and not hint.mirrored:
         raise TypeError(
             f"{name} is a serial operator, but its vector is scattered over the ranks. Give each rank its own "
@@ -183,7 +183,7 @@ class _Translation:
         ) from failures[0]
 
 
-def _stencil_rows(derivative: Any) -> Iterator[tuple[int, int, dict[int, float]]]:
+def _stencil_rows(derivative: Any) -> list[tuple[int, int, dict[int, float]]]:
     """Read a derivative along the first axis off a short serial one: its edge rows, and one for the interior."""
     count, stride = int(derivative.dims[0]), int(math.prod(derivative.dims[1:]))
     short = min(count, 2 * _EDGE_ROWS + 1)
@@ -200,7 +200,7 @@ def _stencil_rows(derivative: Any) -> Iterator[tuple[int, int, dict[int, float]]
         stop = start + stride * (1 + (count - short) * (index == _EDGE_ROWS))
         ranges.append((ranges.pop()[0] if taps == last else start, stop, taps))
         start, last = stop, taps
-    return iter(ranges)
+    return ranges
 
 
 class _Foreign:

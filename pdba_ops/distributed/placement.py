@@ -1,6 +1,7 @@
 """A distributed problem as this rank's local one, and the way back to distributed arrays."""
 
 import copy
+import zlib
 from typing import Any
 
 import numpy as np
@@ -37,14 +38,7 @@ class MpiPlacement(Placement):
             ]
             for side in given
         )
-        self._localise(
-            x,
-            y,
-            [
-                None if start is None or found else np.size(start)
-                for (start, _), found in zip(given[0], x, strict=True)
-            ],
-        )
+        self._localise(x, y, given[0][0][0])
         x_starts, y_starts = (
             [self._start(start, label, site) for (start, label), site in zip(side, sites, strict=True)]
             for side, sites in zip(given, self._sites, strict=True)
@@ -60,7 +54,7 @@ class MpiPlacement(Placement):
             raise ValueError(
                 "The checkpoint is for a problem with other terms. Build it as it was when saved."
             )
-        self._localise([*x], [*y], [None] * len(x))
+        self._localise([*x], [*y], None)
 
     def lower(self, x0: Starts, y0: Starts) -> StandardForm:
         return RankLowering(self.team, self.problem, x0, y0).checked_form()
@@ -94,16 +88,20 @@ class MpiPlacement(Placement):
                 "Pass a DistributedArray, or the whole vector."
             )
         values = self.team.in_common_dtype(values)
+        if layout.mirrored:
+            self.team.require_same(**{f"{label}, which is broadcast,": zlib.crc32(values.tobytes())})
         if layout.mirrored and len(site.given.parts) == 1:
             return values.reshape(site.given.parts[0].shape)
         return values if layout.held else np.zeros(layout.length, values.dtype)
 
-    def _localise(self, x: Layouts, y: Layouts, x_sizes: list[int | None]) -> None:
+    def _localise(self, x: Layouts, y: Layouts, first_start: Any) -> None:
         """Choose every vector's layout, and build the local problem on them."""
         given, team = self.given, self.team
         f, g = given._f, given._g
         maps: dict[tuple[int, int], LocalMap] = {}
-        unknowns = [self._unknown(i, x[i], x_sizes[i], maps) for i in range(len(f))]
+        if not given._grid and x[0] is None and first_start is not None:  # nothing else need tell the size
+            x = [Layout.by_rows(team, (np.size(first_start),))]
+        unknowns = [self._unknown(i, x[i], maps) for i in range(len(f))]
         rows = []
         for k, (term, name) in enumerate(zip(g.terms, g.names, strict=True)):
             natural = favourite([each.image for (row, _), each in maps.items() if row == k])
@@ -119,9 +117,7 @@ class MpiPlacement(Placement):
             local._grid[k, i] = RankOperator(each.fitted(unknowns[i].layout, rows[k].layout), dtype), name
         team.require_same(check_adjoint=given._check_adjoint)
 
-    def _unknown(
-        self, i: int, start: Layout | None, size: int | None, maps: dict[tuple[int, int], LocalMap]
-    ) -> Site:
+    def _unknown(self, i: int, start: Layout | None, maps: dict[tuple[int, int], LocalMap]) -> Site:
         """The site of an unknown. Its operators' maps are added to ``maps``."""
         given, team = self.given, self.team
         term, name = given._f.terms[i], given._f.names[i]
@@ -141,6 +137,8 @@ class MpiPlacement(Placement):
             for each in direct
             if knows_its_split(getattr(each, "Op", None))
         ]
+        if start is not None and start.mirrored:
+            wanted.append(start)
         layout = favourite(wanted) if wanted else start or _layout_of_data(team, direct, name)
         for key in sorted(column, key=lambda key: not isinstance(column[key][0], MPI_OPERATORS)):
             maps[key] = known.get(key) or translate(team, *column[key], layout)
@@ -148,9 +146,7 @@ class MpiPlacement(Placement):
                 wanted.append(layout := maps[key].domain)
             layout = layout or maps[key].domain
         if layout is None:
-            if size is None:
-                raise ValueError(f"Nothing tells how many entries {name} takes. Pass a distributed x0.")
-            layout = Layout.by_rows(team, (size,))
+            raise ValueError(f"Nothing tells how many entries {name} takes. Pass a distributed x0.")
         site = _site(name, layout, start, any(map(has_groups, direct)), "x0")
         if not given._grid:
             maps.update({(k, 0): move(site.layout, site.layout) for k in range(len(given._g))})
@@ -160,7 +156,8 @@ class MpiPlacement(Placement):
 def _site(name: str, natural: Layout, start: Layout | None, grouped: bool, label: str) -> Site:
     if start is not None and start.size != natural.size:
         raise ValueError(f"{label}{name[1:]} has {start.size} entries, but {name} takes {natural.size}.")
-    return Site(name, natural.aligned() if grouped else natural, start or natural)
+    held = favourite([natural, start or natural])
+    return Site(name, held.aligned() if grouped else held, start or natural)
 
 
 def _layout_of_data(team: MpiTeam, terms: list[Any], name: str) -> Layout | None:

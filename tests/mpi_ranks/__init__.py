@@ -1,0 +1,1 @@
+"""What the ranks run for tests/test_mpi.py."""
