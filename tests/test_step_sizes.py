@@ -3,6 +3,8 @@
 import numpy as np
 import pyproximal as pp
 import pytest
+from problems import relative_error
+from scipy.sparse.linalg import aslinearoperator
 
 import pdba_ops as pdba
 from pdba_ops.solvers import default, restarts, step_sizes
@@ -75,3 +77,11 @@ def test_rounding_errors_do_not_shrink_the_steps(monkeypatch):
     problem = pdba.Problem(pp.L2(b=centre), pp.Box(-50, 50), MATRIX.astype(np.float32))
     pdba.ProjectiveSplitting(problem, 0.05, 0.05).solve(x0=1000 * centre, tol=0, niter=3000)
     assert steps.scale > 0.1
+
+
+@pytest.mark.parametrize("factor", [1e-3, 1e4])
+def test_an_ill_conditioned_operator_does_not_pump_the_iterate_up(factor):
+    matrix = MATRIX * np.r_[factor, np.ones(11)]
+    exact = np.linalg.lstsq(matrix, DATA)[0]
+    result = pdba.solve(pdba.Problem(None, pp.L2(b=DATA), aslinearoperator(matrix)), tol=0, niter=1500)
+    assert relative_error(result.x, exact) < 5

@@ -10,6 +10,7 @@ from ..backends.base import Sums
 from .landmark import Landmark
 from .restarts import Window
 from .scales import Scales, connected, coupling, drop_far_excess
+from .stopping import Stopping
 
 # q is at least 1/2 for steps within the operator's norm, so falling to this proves that they are too long.
 _LEAST_DEPTH = 0.1
@@ -27,6 +28,9 @@ _WIDEST_RANGE = 0.8
 _LIMIT, _LIMIT_FADE, _GAIN_FADE = 10.0, 0.3, 0.1
 _MOST_DOUBLINGS = 3
 _ROUNDING_ERRORS = 4
+# A block whose relative residual is this many times its neighbours' is starved. Its weight then gains on
+# theirs by this power of the excess.
+_STARVED, _FEEDING = 30.0, 0.3
 
 
 class Move(NamedTuple):
@@ -75,6 +79,7 @@ class TunedSteps(FixedSteps):
 
     def __init__(self, backend: Backend, scales: Scales) -> None:
         self.backend, self.scales = backend, scales
+        self.stopping = Stopping(backend.form, scales)
         self.coupling, self.connected = coupling(scales.norms), connected(scales.norms)
         self.first_guess = np.concatenate([scales.primal_travel, scales.dual_travel])
         self.correction = np.zeros_like(self.first_guess)  # of the first guess, in log scale
@@ -127,14 +132,14 @@ class TunedSteps(FixedSteps):
         rounding = _ROUNDING_ERRORS * self.backend.form.eps * np.sqrt(squares)
         # Not the iterate: p is offset from a by tau L* e, so it moves whenever the steps do.
         sketch = self.mark.sketched(self.backend.output)
-        self._reweigh(n, self.mark.distances(sketch) + rounding)
+        self._reweigh(n, self.mark.distances(sketch) + rounding, np.array(self.stopping.by_block(sums)))
         restarted = self.window.review(n, move.residual, self.tau + self.sigma)
         self.mark.sketch = sketch
         self._tau, self._sigma = self._proportions()
         self.epoch_end = n + max(min(n, 2 * _SAMPLE_GAP), int(_EPOCH_SHARE * n))
         return restarted
 
-    def _reweigh(self, n: int, moved: np.ndarray) -> None:
+    def _reweigh(self, n: int, moved: np.ndarray, residuals: np.ndarray) -> None:
         """Bring the blocks' weights toward the proportions of the distances that they ``moved``."""
         with np.errstate(all="ignore"):
             whole_budget = np.where(self.coupling > 0, self.coupling @ moved / self.coupling, np.inf).min(
@@ -147,6 +152,7 @@ class TunedSteps(FixedSteps):
             return
         # A side that stands still gives no ratio, only the hint that the other needs longer steps.
         wanted[~seen] = wanted[seen].min() - 1
+        wanted = self._feed_the_starved(wanted, residuals)
         # Only ratios among connected blocks matter, so their common shift must not use up the limit.
         wanted -= [(wanted[part].max() + wanted[part].min()) / 2 for part in self.connected]
         age = (n + 5) / 10
@@ -158,6 +164,17 @@ class TunedSteps(FixedSteps):
         self.correction += np.clip(wanted, -limit, limit)
         widest = -_WIDEST_RANGE * math.log(self.backend.form.eps)
         self.correction.clip(-widest, widest, out=self.correction)
+
+    def _feed_the_starved(self, wanted: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """A block with too short a step hardly moves, while its error drives its neighbours far.
+
+        Distances alone would shorten that step without end. Its residual gives it away.
+        """
+        neighbours = self.coupling > 0
+        with np.errstate(all="ignore"):
+            hunger = residuals / (_STARVED * np.where(neighbours, residuals, 0).max(axis=1))
+            least = np.where(neighbours, wanted, -np.inf).max(axis=1) + _FEEDING * np.log(hunger.clip(1, 100))
+        return np.where(hunger > 1, np.maximum(wanted, least), wanted)
 
     def state(self) -> dict[str, Any]:
         names = "first_guess", "correction", "pushes", "began", "next_sample", "epoch_end"

@@ -77,6 +77,10 @@ class Stopping:
                 sqrt(dual.gap), sqrt(max(dual.point, dual.gap)), zero, eps * duals[k] / sums.sigma[k]
             )
 
+    def by_block(self, sums: Sums) -> list[float]:
+        """The relative residual of each block."""
+        return [each.relative(self.eps) for each in self.balances(sums)]
+
     def residuals(self, sums: Sums) -> Residuals:
         balances = list(self.balances(sums))
         relative = [each.relative(self.eps) for each in balances]
