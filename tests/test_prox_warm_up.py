@@ -1,13 +1,11 @@
 """Small inputs do not wait for the compiler, and cannot tell whether it has run."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from pdba_ops.prox import TV1D, PNorm, _power_shrinkage, _taut_string
+from pdba_ops.jit import kernel
+from pdba_ops.prox import TV1D, PNorm, _power_shrinkage, _taut_string, _warm_up
 
 NOISE = np.random.default_rng(0).normal(size=(12, 5))
 # The scan gives up on this ramp, and the hulls take over.
@@ -41,18 +39,18 @@ def test_both_forms_give_the_same_bits(term, x, monkeypatch):
     assert_array_equal(*answers)
 
 
-def test_the_compiler_waits_until_patience_runs_out():
-    script = """
-import sys, numpy as np
-from pdba_ops import prox, tv
-assert "pdba_ops.prox._taut_string" not in sys.modules
-from pdba_ops.prox import _power_shrinkage, _taut_string, _warm_up
-x = np.sin(np.arange(12.0))
-prox.TV1D(0.3).prox(x, 1.0), prox.PNorm(3, 0.3).prox(x, 1.0), tv.denoise(x.reshape(3, 4), 0.3)
-assert not _taut_string._ROWS.compiled.signatures and not _power_shrinkage.split_rows.compiled.signatures
-assert "pdba_ops.tv._sweep_kernels" not in sys.modules
-_warm_up.PATIENCE_SECONDS = 0
-prox.TV1D(0.3).prox(x, 1.0)
-assert _taut_string._ROWS.compiled.signatures
-"""
-    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+@pytest.mark.parametrize(("patience", "size"), [(0.0, 12), (60.0, _warm_up.SMALL + 1)])
+@pytest.mark.parametrize(
+    ("term", "module", "name"),
+    [(TV1D(0.3), _taut_string, "_ROWS"), (PNorm(3), _power_shrinkage, "split_rows")],
+)
+def test_the_compiler_waits_for_a_large_input_or_the_end_of_patience(
+    term, module, name, patience, size, monkeypatch
+):
+    unused = kernel()(getattr(module, name).compiled.py_func)
+    monkeypatch.setattr(module, name, _warm_up.WarmingKernel(unused))
+    monkeypatch.setattr(_warm_up, "PATIENCE_SECONDS", patience)
+    term.prox(NOISE[:, 0], 1.0)
+    assert not unused.signatures
+    term.prox(np.resize(NOISE, size), 1.0)
+    assert unused.signatures

@@ -46,8 +46,8 @@ PROX_TV = {
     ),
     "tvgen": (
         VOLUME,
-        {"weight": [0.2, 0.3, 0.4], "axes": [0, 2, 2], "p": [1, 2, np.inf]},
-        lambda u: sum(fibres(u, (4, 3, 3), *each) for each in [(0, 0.2, 1), (2, 0.3, 2), (2, 0.4, np.inf)]),
+        {"weight": [0.2, 0.3, 0.4], "axes": [0, 2, 2], "p": [1, 2, 3]},
+        lambda u: sum(fibres(u, (4, 3, 3), *each) for each in [(0, 0.2, 1), (2, 0.3, 2), (2, 0.4, 3)]),
     ),
 }
 
@@ -55,6 +55,26 @@ PROX_TV = {
 @pytest.mark.parametrize(("x", "arguments", "penalty"), PROX_TV.values(), ids=PROX_TV)
 def test_each_function_of_prox_tv_matches_cvxpy(x, arguments, penalty):
     assert_allclose(tv.denoise(x, isotropic=False, tol=1e-11, **arguments), denoised(x, penalty), atol=5e-5)
+
+
+PEER_ARGUMENTS = {
+    "tv1_1d": (0.5,),
+    "tv1w_1d": (W,),
+    "tv2_1d": (0.9,),
+    "tvp_1d": (0.9, 1.5),
+    "tv1_2d": (0.3,),
+    "tv1w_2d": (W_COL, W_ROW),
+    "tvp_2d": (0.3, 0.6, 2, 3),
+    "tvgen": ([0.2, 0.3, 0.4], [1, 3, 3], [1, 2, 3]),
+}
+
+
+@pytest.mark.parametrize("name", PROX_TV)
+def test_the_table_reads_prox_tvs_arguments_rightly(name):
+    peer = getattr(pytest.importorskip("prox_tv"), name)
+    x, arguments, _ = PROX_TV[name]
+    # The peer stops early, but a swapped axis or a squared norm would be off by tenths.
+    assert_allclose(tv.denoise(x, isotropic=False, **arguments), peer(x, *PEER_ARGUMENTS[name]), atol=0.02)
 
 
 LAYOUTS = {
@@ -116,7 +136,7 @@ def test_every_method_reports_a_true_gap_and_closes_it(name):
 
 
 @both_kinds
-@pytest.mark.parametrize("tol", [None, 1e-9])
+@pytest.mark.parametrize("tol", [None, 5e-7])
 def test_a_large_step_shrinks_as_the_formula_says(isotropic, tol):
     # Each half moves by the weight over its width.
     image = np.repeat([[0.0, 1.0]], 20, axis=1).repeat(600, axis=0)

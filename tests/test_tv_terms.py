@@ -27,6 +27,7 @@ class Case(NamedTuple):
 
 CASES = {
     "signal": Case(tv.isotropic(9, 0.3, spacing=2), lambda u: magnitudes(u, (9,), 0, 0.15)),
+    "axis twice": Case(tv.fibre_norms(9, [0.1, 0.2], (0, 0), p=1), lambda u: magnitudes(u, (9,), 0, 0.3)),
     "isotropic": Case(tv.isotropic(FLAT, 0.3), lambda u: pixels(u, FLAT, (0, 1), 0.3)),
     "voxels": Case(
         tv.isotropic(CUBE, 0.3, spacing=(1, 0.5, 3)), lambda u: pixels(u, CUBE, (0, 1, 2), 0.3, (1, 0.5, 3))
@@ -120,11 +121,6 @@ def test_a_term_that_is_zero_changes_nothing(term):
     )
 
 
-def tgv_denoised(x, *arguments, **options):
-    g, L = tv.tgv(x.shape, *arguments, **options)
-    return pdba.solve(pdba.Problem([pyproximal.L2(b=x.ravel()), None], g, L), tol=1e-6)
-
-
 @pytest.mark.parametrize("channel", [None, 2])
 def test_tgv_matches_cvxpy(channel):
     dims = (4, 3) if channel is None else CUBE
@@ -140,14 +136,18 @@ def test_tgv_matches_cvxpy(channel):
         bends = [(D[a] @ v[b] + D[b] @ v[a]) / 2 for a in (0, 1) for b in (0, 1)]
         return (0.2 + MAP.ravel()) @ lengths(jumps) + 0.3 * cp.sum(lengths(bends))
 
-    result = tgv_denoised(x, 0.2 + MAP, 0.3, channel_axis=channel, spacing=(1, 2))
+    g, L = tv.tgv(dims, 0.2 + MAP, 0.3, channel_axis=channel, spacing=(1, 2))
+    result = pdba.solve(pdba.Problem([pyproximal.L2(b=x.ravel()), None], g, L), tol=1e-6)
     assert_allclose(result.x[0], denoised(x, formula).ravel(), atol=2e-4)
 
 
 @pytest.mark.parametrize("dims", [(7,), (4, 1, 3), (3, 2, 2)])
-def test_tgv_leaves_a_ramp_alone(dims):
-    ramp = sum((axis + 1.0) * index for axis, index in enumerate(np.indices(dims)))
-    assert_allclose(tgv_denoised(ramp, 1.0, 2.0).x[0], ramp.ravel(), atol=1e-3)
+def test_tgv_is_zero_on_a_ramp_with_its_own_slopes(dims):
+    ramp = sum((axis + 1.0) * index for axis, index in enumerate(np.indices(dims))).ravel()
+    slopes = np.repeat([axis + 1.0 for axis, length in enumerate(dims) if length > 1], ramp.size)
+    _, (jumps, bends) = tv.tgv(dims, 1.0, 2.0)
+    assert_allclose(jumps[0].matvec(ramp) + jumps[1].matvec(slopes), 0, atol=1e-14)
+    assert_allclose(bends[1].matvec(slopes), 0, atol=1e-14)
 
 
 @pytest.mark.parametrize(

@@ -86,7 +86,7 @@ class Magnitudes(Norm):
 
     def pieces(self) -> list[Piece]:
         grid = self.grid
-        if len(grid.dims) == 1 and self.weights[0].ndim == 0:
+        if len(grid.dims) == len(grid.axes) == 1 and self.weights[0].ndim == 0:
             # For a real signal this becomes TV1D, whose prox is direct.
             return [Piece(pyproximal.TV(grid.dims, float(self.weights[0]) / grid.spacing[0]))]
         return [
