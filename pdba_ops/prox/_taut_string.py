@@ -18,8 +18,8 @@ from pdba_ops.prox._warm_up import WarmingKernel
 
 # Unsigned indices spare numba its test for negative ones.
 ZERO, ONE, SHORT_RUN = np.uint64(0), np.uint64(1), np.uint64(4)
-# A sample costs the hulls about as much as this many steps of a scan.
-RESCANS_PER_SAMPLE = 6
+# A scan that reads each sample again more often than this gives way to the hulls.
+RESCANS_PER_SAMPLE = 3
 # Fibres gathered together, so that whole cache lines are used.
 TILE = 16
 # The walls that the string may bend on at a sample, which are marked a block at a time.
