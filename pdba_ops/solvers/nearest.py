@@ -72,7 +72,7 @@ class Nearest(Method):
             return plain, Status.PRECISION_LIMIT if tol else None
         self.last[:] = self.backend.output[: self.last.size]
         self._enter(self.stage + 1)
-        self.stopping.best = math.inf
+        self.stopping.start_over(self.n)
         # Duals that answer the pull alone, as in a feasibility problem, shrink with it.
         self.splitting.start_over(self.n, _SHRINK if agree and pull_share > 0.3 else 1.0)
         return plain, None

@@ -28,7 +28,7 @@ class Scales:
     norms: np.ndarray  # of each operator, dual block by primal block
     size: np.ndarray  # the least length that the terms' data give each unknown
     energy: np.ndarray  # for every block: the least change in a related term's value over the data's length
-    indicator: np.ndarray  # whether each dual block's term is a pure constraint
+    indicator: np.ndarray  # for every block: whether its term is a pure constraint
     primal_travel: np.ndarray  # how far each block may have to go from the start
     dual_travel: np.ndarray
 
@@ -63,7 +63,7 @@ def find_scales(backend: Backend, start: np.ndarray) -> Scales:
         far_energy = _energy(probes, norms, travel)[0] if np.any(travel > _FAR * largest) else energy
     dual_travel = np.where(dual_start > 0, dual_start, far_energy[len(form.primal) :] / _reach(norms, travel))
     least = np.where(lengths > 0, lengths, np.inf).min(axis=0)
-    return Scales(norms, least, energy, indicator[len(form.primal) :], travel, dual_travel)
+    return Scales(norms, least, energy, indicator, travel, dual_travel)
 
 
 def drop_far_excess(backend: Backend, scales: Scales) -> bool:

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from operator import mul
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..backends.base import Sums
 from ..model.standard_form import StandardForm
-from .scales import Scales
+from .scales import Scales, connected
 
 
 class Residuals(NamedTuple):
@@ -51,10 +53,17 @@ class Stopping:
         self.rows, self.columns = scales.norms.tolist(), scales.norms.T.tolist()
         # A block counts as zero only well below tol, as far as the precision allows.
         self.margin = 3e-2 if form.eps > 1e-10 else 1e-3
-        self.forces = (self.margin * scales.energy[: len(form.primal)] / scales.size).tolist()
+        count = len(form.primal)
+        # Among constraints alone, any feasible point is a solution, and no weak term needs the margin.
+        margins = np.where((connected(scales.norms) @ ~scales.indicator)[:count], self.margin, 1.0)
+        self.forces = (margins * scales.energy[:count] / scales.size).tolist()
         self.reaches = (self.margin * scales.norms @ scales.size).tolist()
-        self.indicator = scales.indicator.tolist()
-        self.best, self.best_at = math.inf, 0
+        self.indicator = scales.indicator[count:].tolist()
+        self.start_over(0)
+
+    def start_over(self, n: int) -> None:
+        """Forget the progress up to iteration ``n``."""
+        self.best, self.best_at, self.began = math.inf, n, n
 
     def balances(self, sums: Sums) -> Iterator[Balance]:
         """Stationarity of each unknown, then feasibility of each dual block."""
@@ -94,7 +103,8 @@ class Stopping:
         if residuals.worst < 0.7 * self.best:
             self.best, self.best_at = residuals.worst, n
         # A large residual at the level of rounding is the steps' fault, and they may yet mend it.
-        if n - self.best_at < 100 + n // 10 or n % 10 or self.best > 10 * self.eps ** (1 / 3):
+        patience = 100 + self.best_at - self.began  # residuals may fall as slowly as a power of n
+        if n - self.best_at < patience or n % 10 or self.best > 10 * self.eps ** (1 / 3):
             return False
         return all(
             each.relative(self.eps) < tol
@@ -103,7 +113,7 @@ class Stopping:
         )
 
     def state(self) -> dict[str, Any]:
-        return {"best": self.best, "best_at": self.best_at}
+        return {"best": self.best, "best_at": self.best_at, "began": self.began}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.best, self.best_at = float(state["best"]), int(state["best_at"])
+        self.best, self.best_at, self.began = float(state["best"]), int(state["best_at"]), int(state["began"])
