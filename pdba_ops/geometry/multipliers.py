@@ -7,10 +7,12 @@ This module finds ``nu`` from the normals' Gram matrix and from how far ``x0`` v
 import math
 from collections.abc import Callable, Sequence
 from itertools import combinations
+from operator import mul
 
 import numpy as np
 
 _ROUNDING = 1e-14
+_NARROW = 1e-2  # a determinant of unit normals that costs digits
 Matrix = Sequence[Sequence[float]]
 
 
@@ -74,15 +76,23 @@ def _try_subsets(
             nu = [0.0] * len(distances)
             for j, numerator in zip(subset, numerators, strict=True):
                 nu[j] = numerator / determinant
-            left = [
-                distances[i] - sum(cosines[i][j] * nu[j] for j in subset) for i in indices if i not in subset
-            ]
+            if determinant < _NARROW:
+                _refine(nu, cosines, distances, subset)
+            left = [distances[i] - sum(map(mul, cosines[i], nu)) for i in indices if i not in subset]
             error = max(left, default=0.0)
             if error <= 0:
                 return nu
             if error < least_error * sum(nu):
                 best, least_error = nu, error / sum(nu)
     return best
+
+
+def _refine(nu: list[float], cosines: Matrix, distances: list[float], subset: tuple[int, ...]) -> None:
+    """Cramer's rule misses the boundaries by rounding over the determinant. A second round mends that."""
+    left = [distance - sum(map(mul, row, nu)) for distance, row in zip(distances, cosines, strict=True)]
+    determinant, numerators = _cramer(cosines, left, subset)
+    for j, numerator in zip(subset, numerators, strict=True):
+        nu[j] = max(nu[j] + numerator / determinant, 0.0)
 
 
 def _cramer(cosines: Matrix, distances: list[float], subset: tuple[int, ...]) -> tuple[float, list[float]]:
