@@ -35,8 +35,8 @@ def real_view(x: np.ndarray) -> np.ndarray:
 
 def inner(x: np.ndarray, y: np.ndarray) -> float:
     """``Re <x, y>`` of two vectors, summed in float64."""
-    if x.dtype.char == "d" and x.size < 8192:
-        return float(x.dot(y).real)
+    if x.size < 8192 and x.dtype.char in "dD":
+        return np.vdot(x, y).real.item() if x.dtype.kind == "c" else float(x.dot(y))
     if x.dtype.kind == "c":
         return inner(x.real, y.real) + inner(x.imag, y.imag)
     # Not BLAS: its threads would go on spinning beside the kernels' own.

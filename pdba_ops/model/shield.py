@@ -26,7 +26,7 @@ def checked_output(output: Any, size: int, name: str) -> np.ndarray:
         if array.size != size:
             raise ValueError(f"{name} returned shape {array.shape}. It must return {size} entries.")
         array = array.reshape(size)
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < size:  # on short vectors, far quicker than all()
         raise NotFiniteError(name)
     return array
 

@@ -30,9 +30,12 @@ class CompiledBackend(Backend):
         self._plan = plan = self._plan_type(form)
         self._threads = threads or numba.config.NUMBA_NUM_THREADS
         self._real = form.real_dtype.type
-        self._none = np.zeros(0, self._real)
+        self._none, self._scalars = np.zeros(0, self._real), np.zeros(5, self._real)
+        self._scalar_slots: Any = self._scalars.data
         self._scratch = np.zeros((self._threads, 3, plan.largest_tile + 24), self._real)
         self._keeps_last_output = bool(plan.foreign) or not all(each.has_prox_kernel for each in plan.blocks)
+        lengths = [each.span.stop - each.span.start for each in plan.blocks if not each.has_prox_kernel]
+        self._argument = np.empty(max(lengths, default=0), self._real)  # of a prox without a kernel
         self._tile_sums = [np.zeros((len(each.plain), kernels.SUM_COLUMNS)) for each in plan.primal]
         self._tile_sums += [np.zeros((len(each.tiles), kernels.SUM_COLUMNS)) for each in plan.dual]
         by_block = [plain_tiles(block.span.start, block.span.stop) for block in form.blocks]
@@ -45,6 +48,15 @@ class CompiledBackend(Backend):
     def _launch(self, kernel: Any, reals: int, tiles: np.ndarray, *arguments: Any, variant: int = 0) -> None:
         threads = max(1, min(self._threads, reals // _REALS_A_THREAD))
         launch(kernel, (self._real, variant), threads, len(tiles), tiles, *arguments)
+
+    def _steps(self, *numbers: float) -> np.ndarray:
+        """The scalars of the next pass, in the working precision."""
+        for place, number in enumerate(numbers):
+            self._scalar_slots[place] = number
+        return self._scalars
+
+    def _argument_of(self, block: Block) -> np.ndarray:
+        return self._argument[: block.span.stop - block.span.start].view(block.dtype)
 
     def _count(self, forward: int, adjoint: int) -> None:
         for link in self.form.links:
@@ -61,7 +73,7 @@ class CompiledBackend(Backend):
         if not plan.has_prox_kernel:
             return super().prox(block, x, tau)
         out = np.empty_like(x)
-        steps, point, none = np.array((0, 0, 0, 0, tau), self._real), real_view(x), self._none
+        steps, point, none = self._steps(0, 0, 0, 0, tau), real_view(x), self._none
         arguments = self._plan.numbers, self._scratch, kernels.FUSED, steps, point, point, none, none, none
         self._launch(kernels.primal_pass, x.size, plan.tiles, *arguments, real_view(out))
         return out
@@ -114,7 +126,7 @@ class CompiledBackend(Backend):
     ) -> None:
         plan = self._plan.primal[i]
         r, self._waiting[i] = self._waiting[i], 0.0
-        numbers = np.array((r, self._waiting_tau[i], *steps), self._real)
+        numbers = self._steps(r, self._waiting_tau[i], *steps)
         p, ltv, last, ltb = (flat[plan.span] for flat in (self._x, self._ltv, self.output, self._ltb))
         arguments = self._plan.numbers, self._scratch, stage, numbers, p, ltv, last, ltb, centre, a
         self._launch(kernels.primal_pass, p.size, plan.tiles, *arguments)
@@ -127,7 +139,7 @@ class CompiledBackend(Backend):
             if plan.has_prox_kernel:
                 self._primal_pass(i, kernels.FUSED, steps, centre, self._next[plan.span])
             else:
-                t = np.empty(block.size, block.dtype)
+                t = self._argument_of(block)
                 self._primal_pass(i, kernels.ARGUMENT, steps, centre, real_view(t))
                 block.view(self._next)[:] = block.prox(t, prox_step)
 
@@ -139,8 +151,8 @@ class CompiledBackend(Backend):
         v, span = self._x[plan.span], plan.span
         self._launch(
             kernels.dual_pass, v.size, plan.tiles, plan.taps.table, plan.taps.scales, self._plan.numbers,
-            self._plan.indices, self._scratch, self._tile_sums[index], stage,
-            np.array((r, sigma, 1 / sigma, 1), self._real), bool(plan.foreign),
+            self._plan.indices, self._scratch, self._tile_sums[index], self._sums[index], stage,
+            self._steps(r, sigma, 1 / sigma, 1), bool(plan.foreign),
             self._next if normal is None else self._x, self._next, v, self.output[span], self._next[span],
             given, self._none if normal is None else normal[span],
         )  # fmt: skip
@@ -156,12 +168,10 @@ class CompiledBackend(Backend):
             if plan.has_prox_kernel:
                 self._dual_pass(k, kernels.FUSED, sigma[k], self._none, normal)
             else:
-                t = np.empty(block.size, block.dtype)
+                t = self._argument_of(block)
                 self._dual_pass(k, kernels.ARGUMENT, sigma[k], real_view(t), normal)
                 b = np.require(block.prox(t, 1 / sigma[k]), requirements=["C", "W", "A"])
                 self._dual_pass(k, kernels.FINISH, sigma[k], real_view(b), normal)
-            index = len(form.primal) + k
-            self._tile_sums[index].sum(axis=0, out=self._sums[index])
         self._count(1 if normal is None else 2, 0)
 
     def stationarity(self, tau: Sequence[float], normal: np.ndarray | None = None) -> None:
@@ -170,11 +180,12 @@ class CompiledBackend(Backend):
             p, a, ltv, ltb = (flat[plan.span] for flat in (self._x, self._next, self._ltv, self._ltb))
             self._launch(
                 kernels.stationarity_pass, p.size, plan.plain, *plan.taps, self._plan.numbers,
-                self._plan.indices, self._scratch, self._tile_sums[i], np.array((tau[i], 1), self._real),
-                bool(plan.foreign), self._next, p, a, ltv, ltb, self._none if normal is None else normal[plan.span],
+                self._plan.indices, self._scratch, self._tile_sums[i], self._sums[i], self._steps(tau[i], 1),
+                bool(plan.foreign), self._next, p, a, ltv, ltb,
+                self._none if normal is None else normal[plan.span],
             )  # fmt: skip
-            self._tile_sums[i].sum(axis=0, out=self._sums[i])
-            self._sums[i, 5] += coupled
+            if coupled:
+                self._sums[i, 5] += coupled
         self._count(0, 1)
 
     def _padded(self, vectors: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:

@@ -2,7 +2,7 @@
 
 Each pass over a block goes tile by tile, and does all its work on a tile while that is in cache. Sums are
 kept for each tile, so their total does not depend on which thread took which. Loops run on pointers, as
-slices take numba several times as long to compile.
+slices take numba several times as long to compile. A pass returns whether every tile is done.
 """
 
 from typing import Any
@@ -21,7 +21,8 @@ IDENTITY, EQUALS, BOX, ABSOLUTE, MODULUS, SQUARE, GROUPS, COMPLEX_GROUPS = range
 # How much of a pass runs. A prox without a kernel is called between ARGUMENT and FINISH.
 FUSED, RELAX, ARGUMENT, FINISH = range(4)
 # A board holds these about one launch, then a tile counter for each thread, a cache line apart.
-TILES, THREADS, TICKET, BELL, FINISHED, BOARD_STRIDE = 0, 1, 2, 3, 8, 16
+TILES, THREADS, BELL, FINISHED, BOARD_STRIDE = 0, 1, 2, 8, 16
+_ALL_DONE, _LEFT = -1, -2
 _SPINS = 60_000  # about half a millisecond
 # The widths of the tables of tiles, bands and sums.
 TILE_COLUMNS, BAND_COLUMNS, SUM_COLUMNS = 8, 7, 7
@@ -70,26 +71,37 @@ def _fetch_add(typing_context: Any, pointer: Any, amount: Any) -> Any:
 
 @exact
 def _claim(board: Pointer, member: int, done: int) -> int:
-    """The next tile of this thread's own share, then of the others'. When none is left, wait and return -1.
+    """The next tile of this thread's own share, then of the others'. When none is left, it waits a little.
 
-    The caller's thread waits for the last tile. A helper waits for the bell of the next launch, which is rung
-    here, where the caller has let go of the GIL, so the helper need never go to sleep between passes.
+    The caller's thread waits for the last tile, and gets _ALL_DONE if that came. A helper waits for the bell of
+    the next launch. That is rung here, where the caller has let go of the GIL, so the helper need not sleep.
     """
     tiles, threads, bell = board[TILES], board[THREADS], _pointer(board[BELL])
     if member == 0 and done == 0 and threads > 1:
-        bell[0] = board[TICKET]
+        _fetch_add(bell, 1)
     for turn in range(threads):
         owner = (member + turn) % threads
         first, stop = tiles * owner // threads, tiles * (owner + 1) // threads
         taken = _fetch_add(_at(board, BOARD_STRIDE * (owner + 1)), 1)
         if taken < stop - first:
             return first + taken
+    signal, awaited = (bell, _fetch_add(bell, 0) + 1) if member else (_at(board, FINISHED), tiles)
     _fetch_add(_at(board, FINISHED), done)
-    signal, awaited = (bell, board[TICKET] + 1) if member else (_at(board, FINISHED), tiles)
-    for _ in range(_SPINS):
+    for _ in range(_SPINS if done or not member else 0):
         if _fetch_add(signal, 0) >= awaited:
-            break
-    return -1
+            return _LEFT if member else _ALL_DONE
+    return _LEFT
+
+
+@exact
+def _add_up(claimed: int, tiles: int, sums: Pointer, totals: Pointer) -> bool:
+    """Total the tiles' sums, if all are done."""
+    for column in range(SUM_COLUMNS if claimed == _ALL_DONE else 0):
+        total = 0.0
+        for tile in range(tiles):
+            total += sums[SUM_COLUMNS * tile + column]
+        totals[column] = total
+    return claimed == _ALL_DONE
 
 
 @exact
@@ -225,14 +237,14 @@ def _prox(b: Pointer, t: Pointer, tile: Pointer, tau: Any, numbers: Pointer, spa
 def product_pass(
     board: Array, member: int, tiles: Array, table: Array, scales: Array, numbers: Array, indices: Array,
     x: Array, out: Array, keep: bool,
-) -> None:  # fmt: skip
+) -> bool:  # fmt: skip
     """``out = bands @ x``, added to ``out`` if ``keep``."""
     bands = scales.size, _at(table, 0), _at(scales, 0), _at(numbers, 0), _at(indices, 0)
     done = np.int64(0)
     while True:
         index = _claim(_at(board, 0), member, done)
         if index < 0:
-            return
+            return index == _ALL_DONE
         done += 1
         tile = _at(tiles, TILE_COLUMNS * index)
         rows = _at(out, tile[0])
@@ -253,7 +265,7 @@ def _relax_primal(n: int, p: Pointer, ltv: Pointer, a: Pointer, ltb: Pointer, r:
 def primal_pass(
     board: Array, member: int, tiles: Array, numbers: Array, scratch: Array, stage: int, steps: Array,
     p: Array, ltv: Array, last_a: Array, ltb: Array, centre: Array, a: Array,
-) -> None:  # fmt: skip
+) -> bool:  # fmt: skip
     """Carry out the last relaxation, then ``a = prox(p - tau ltv)``, pulled towards ``centre``."""
     r, last_tau, tau, pull, prox_tau = steps[0], steps[1], steps[2], steps[3], steps[4]
     t = _at(scratch, 3 * member * scratch.shape[2])
@@ -262,7 +274,7 @@ def primal_pass(
     while True:
         index = _claim(_at(board, 0), member, done)
         if index < 0:
-            return
+            return index == _ALL_DONE
         done += 1
         tile = _at(tiles, TILE_COLUMNS * index)
         n, rows = tile[1], tile[2]
@@ -316,9 +328,9 @@ def _finish_dual(
 @entry
 def dual_pass(
     board: Array, member: int, tiles: Array, table: Array, scales: Array, numbers: Array, indices: Array,
-    scratch: Array, sums: Array, stage: int, steps: Array, foreign: bool, x: Array, new: Array,
+    scratch: Array, sums: Array, totals: Array, stage: int, steps: Array, foreign: bool, x: Array, new: Array,
     v: Array, last: Array, out: Array, given: Array, normal: Array,
-) -> None:  # fmt: skip
+) -> bool:  # fmt: skip
     """Carry out the last relaxation, then ``t = L x + v / sigma``, ``b = prox(t)``, ``out = sigma (t - b)``.
 
     A non-empty ``normal`` receives ``b - L new``. If ``foreign``, it and ``out`` arrive holding the products
@@ -332,7 +344,7 @@ def dual_pass(
     while True:
         index = _claim(_at(board, 0), member, done)
         if index < 0:
-            return
+            return _add_up(index, board[TILES], _at(sums, 0), _at(totals, 0))
         done += 1
         tile, total = _at(tiles, TILE_COLUMNS * index), _at(sums, SUM_COLUMNS * index)
         n = tile[1]
@@ -389,9 +401,9 @@ def _finish_primal(
 @entry
 def stationarity_pass(
     board: Array, member: int, tiles: Array, table: Array, scales: Array, links: Array, numbers: Array,
-    indices: Array, scratch: Array, sums: Array, steps: Array, foreign: bool, new: Array,
+    indices: Array, scratch: Array, sums: Array, totals: Array, steps: Array, foreign: bool, new: Array,
     p: Array, a: Array, ltv: Array, ltb: Array, normal: Array,
-) -> None:  # fmt: skip
+) -> bool:  # fmt: skip
     """``ltb = L* b*``, added to what it holds if ``foreign``. A non-empty ``normal`` receives ``a* + ltb``."""
     tau, one = steps[0], steps[1]
     spare = _at(scratch, 3 * member * scratch.shape[2])
@@ -399,7 +411,7 @@ def stationarity_pass(
     while True:
         index = _claim(_at(board, 0), member, done)
         if index < 0:
-            return
+            return _add_up(index, board[TILES], _at(sums, 0), _at(totals, 0))
         done += 1
         tile, total = _at(tiles, TILE_COLUMNS * index), _at(sums, SUM_COLUMNS * index)
         at, n = tile[0], tile[1]
@@ -418,13 +430,13 @@ def stationarity_pass(
 
 
 @entry
-def gram_pass(board: Array, member: int, tiles: Array, vectors: tuple[Array, ...], grams: Array) -> None:
+def gram_pass(board: Array, member: int, tiles: Array, vectors: tuple[Array, ...], grams: Array) -> bool:
     """The Gram matrix of the first few vectors, on each tile."""
     done = np.int64(0)
     while True:
         index = _claim(_at(board, 0), member, done)
         if index < 0:
-            return
+            return index == _ALL_DONE
         done += 1
         at, n = tiles[index, 0], tiles[index, 1]
         for i in range(grams.shape[1]):
@@ -435,13 +447,13 @@ def gram_pass(board: Array, member: int, tiles: Array, vectors: tuple[Array, ...
 @entry
 def combine_pass(
     board: Array, member: int, tiles: Array, weights: Array, vectors: tuple[Array, ...], x0: Array, x: Array
-) -> None:
+) -> bool:
     """Set the first vector to the weighted sum, and ``x`` to ``x0`` less that unless ``x`` is empty."""
     done = np.int64(0)
     while True:
         index = _claim(_at(board, 0), member, done)
         if index < 0:
-            return
+            return index == _ALL_DONE
         done += 1
         at, n = tiles[index, 0], tiles[index, 1]
         total, weight = _at(vectors[0], at), weights[0]

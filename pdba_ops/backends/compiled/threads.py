@@ -4,23 +4,21 @@ numba's own thread pools abort after a fork or when two Python threads use them 
 tiles too, and takes all that nobody else has, so a helper that is busy or gone costs only time.
 """
 
-import itertools
 import os
 import threading
 import time
+from functools import lru_cache
 from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
 
-from .kernels import BELL, BOARD_STRIDE, FINISHED, TILES
+from .kernels import BELL, BOARD_STRIDE, THREADS, TILES
 
 _mailboxes: list[SimpleQueue] = []
 _hiring = threading.Lock()
 _compiled: set[tuple[Any, Any]] = set()
-_tickets = itertools.count(1)
 _bell = np.zeros(BOARD_STRIDE, np.int64)
-_BELL_ADDRESS = _bell[BOARD_STRIDE // 2 :].ctypes.data
 
 
 def _forget_helpers() -> None:
@@ -35,12 +33,9 @@ if hasattr(os, "register_at_fork"):
 
 def _serve(mailbox: SimpleQueue) -> None:
     while True:
-        _work(*mailbox.get())
-
-
-def _work(kernel: Any, board: np.ndarray, member: int, arguments: tuple[Any, ...]) -> None:
-    if board[FINISHED] < board[TILES]:
-        kernel(board, member, *arguments)
+        kernel, arguments = mailbox.get()
+        kernel(*arguments)
+        del arguments  # or the vectors of a finished solve would live on here
 
 
 def _hire(count: int) -> None:
@@ -51,6 +46,13 @@ def _hire(count: int) -> None:
             _mailboxes.append(mailbox)
 
 
+@lru_cache(maxsize=256)
+def _blank_board(tiles: int, threads: int) -> np.ndarray:
+    board = np.zeros(BOARD_STRIDE * (threads + 1), np.int64)
+    board[[TILES, THREADS, BELL]] = tiles, threads, _bell[BOARD_STRIDE // 2 :].ctypes.data
+    return board
+
+
 def launch(kernel: Any, variant: Any, threads: int, tiles: int, *arguments: Any) -> None:
     """Run ``kernel(board, member, *arguments)`` until every tile is done.
 
@@ -58,13 +60,11 @@ def launch(kernel: Any, variant: Any, threads: int, tiles: int, *arguments: Any)
     """
     if (kernel, variant) not in _compiled:
         threads = 1  # a helper inside the compiler would hold its lock across a fork
-    board = np.zeros(BOARD_STRIDE * (threads + 1), np.int64)
-    board[: BELL + 1] = tiles, threads, next(_tickets), _BELL_ADDRESS
+    board = _blank_board(tiles, threads).copy()  # a late helper may still look at the last one
     if len(_mailboxes) < threads - 1:
         _hire(threads - 1)
     for member in range(1, threads):
-        _mailboxes[member - 1].put((kernel, board, member, arguments))
-    kernel(board, 0, *arguments)
-    while board[FINISHED] < tiles:
+        _mailboxes[member - 1].put((kernel, (board, member, *arguments)))
+    while not kernel(board, 0, *arguments):
         time.sleep(0)
     _compiled.add((kernel, variant))
