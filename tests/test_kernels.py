@@ -80,7 +80,7 @@ def test_operator_kernels_equal_the_stock_operators(dims, dtype):
     rng = np.random.default_rng(0)
     for operator in operators(dims, dtype, rng):
         x, y = (draw(rng, dtype, size) for size in operator.shape[::-1])
-        solver = pdba.ProjectiveSplitting(pdba.Problem(None, pp.L2(), operator), backend="compiled")
+        solver = pdba.PDBA(pdba.Problem(None, pp.L2(), operator), backend="compiled")
         solver.setup(x, y)
         backend, (link,) = solver._run.backend, solver._run.form.links
         assert not backend._plan.foreign

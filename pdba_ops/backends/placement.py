@@ -7,6 +7,7 @@ import numpy as np
 from ..model import user_vectors
 from ..model.lowering import Lowering
 from ..model.problem import Problem
+from ..model.regrouping import regroup
 from ..model.spaces import Starts, find_spaces, read_starts
 from ..model.standard_form import StandardForm
 from ..team import Team
@@ -20,9 +21,9 @@ class Placement:
     ``problem`` is what this process holds of ``given``. `read` or `recall` comes first.
     """
 
-    def __init__(self, given: Problem, team: Team) -> None:
+    def __init__(self, given: Problem, team: Team, regroups: bool = False) -> None:
         self.given = self.problem = given
-        self.team = team
+        self.team, self.regroups = team, regroups
 
     def read(self, x0: Any, y0: Any) -> tuple[Starts, Starts]:
         """Check the starts, and return this process's entries of them."""
@@ -36,7 +37,8 @@ class Placement:
         """Learn from a checkpoint what the starts would have told."""
 
     def lower(self, x0: Starts, y0: Starts) -> StandardForm:
-        return Lowering(self.problem, find_spaces(self.problem, x0, y0), self.team).form
+        form = Lowering(self.problem, find_spaces(self.problem, x0, y0), self.team).form
+        return regroup(form) if self.regroups else form
 
     def backend(self, form: StandardForm, choice: str, threads: int | None) -> Backend:
         """The backend of that name. numba is imported only if it is needed."""
@@ -61,10 +63,10 @@ class Placement:
         return arrays
 
 
-def place(problem: Problem, team: Team) -> Placement:
-    """The placement that suits ``team``."""
+def place(problem: Problem, team: Team, regroups: bool) -> Placement:
+    """The placement that suits ``team``. ``regroups`` lets a lone process split badly scaled blocks."""
     if not team.distributed:
-        return Placement(problem, team)
+        return Placement(problem, team, regroups)
     from ..distributed.placement import MpiPlacement
 
     return MpiPlacement(problem, team)

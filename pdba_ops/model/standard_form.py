@@ -80,6 +80,7 @@ class StandardForm:
 
     ``rows[k]`` holds the branches that the user's g_k became. Other dual blocks come from an f.
     ``eps`` is the rounding unit, which is float32's if any operator rounds to it.
+    A regrouped form has no rows. Its ``origin`` is the form before, and where each of its reals was there.
     """
 
     spaces: Spaces
@@ -89,6 +90,7 @@ class StandardForm:
     dual: list[Block] = field(default_factory=list)
     links: list[Link] = field(default_factory=list)
     rows: list[list[Branch]] = field(default_factory=list)
+    origin: "tuple[StandardForm, np.ndarray] | None" = None
 
     @property
     def blocks(self) -> list[Block]:

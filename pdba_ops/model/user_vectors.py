@@ -13,14 +13,25 @@ from .standard_form import Branch, StandardForm
 _hidden_duals: dict[int, list[np.ndarray]] = {}
 
 
+def _before_regrouping(form: StandardForm, flat: np.ndarray) -> tuple[StandardForm, np.ndarray]:
+    if form.origin is None:
+        return form, flat
+    whole, places = form.origin
+    ordered = np.empty_like(flat)
+    ordered[places] = flat
+    return whole, ordered
+
+
 def primal_arrays(form: StandardForm, flat: np.ndarray) -> list[np.ndarray]:
     """Copies of the unknowns, in the user's shapes and dtypes."""
+    form, flat = _before_regrouping(form, flat)
     pairs = zip(form.primal, form.spaces.x, strict=True)
     return [block.view(flat).astype(space.dtype).reshape(space.shape) for block, space in pairs]
 
 
 def dual_arrays(form: StandardForm, flat: np.ndarray) -> list[np.ndarray]:
     """One dual vector for each g that the user wrote."""
+    form, flat = _before_regrouping(form, flat)
     arrays = []
     for branches, space in zip(form.rows, form.spaces.y, strict=True):
         y = np.zeros(space.shape, space.dtype)
@@ -32,6 +43,7 @@ def dual_arrays(form: StandardForm, flat: np.ndarray) -> list[np.ndarray]:
 
 def keep_hidden_duals(form: StandardForm, flat: np.ndarray, first_y: Any) -> None:
     """Tie the dual blocks that y does not show to its first array."""
+    form, flat = _before_regrouping(form, flat)
     if hidden := _hidden(form):
         _hidden_duals[id(first_y)] = [form.dual[j].view(flat).copy() for j in hidden]
         weakref.finalize(first_y, _hidden_duals.pop, id(first_y), None)
@@ -39,6 +51,10 @@ def keep_hidden_duals(form: StandardForm, flat: np.ndarray, first_y: Any) -> Non
 
 def fill(form: StandardForm, flat: np.ndarray, x0: Starts, y0: Starts, first_y: Any) -> None:
     """Write the starts into a zeroed flat vector. ``first_y`` is the user's own object for ``y0[0]``."""
+    if form.origin is not None:
+        fill(form.origin[0], flat, x0, y0, first_y)
+        flat[:] = flat[form.origin[1]]
+        return
     for block, start in zip(form.primal, x0, strict=True):
         if start is not None:
             block.view(flat)[:] = start.ravel()

@@ -54,7 +54,7 @@ class ProjectiveSplitting(Solver):
             None if tau is None else (_each("tau", tau, problem._f), _each("sigma", sigma, problem._g))
         )
         self._relaxation = number_in("relaxation", relaxation, 0, 2)
-        self._nearest = bool(nearest)
+        self._nearest, self._regroups = bool(nearest), self._steps is None
 
     def _kind(self) -> str:
         steps = "tuned" if self._steps is None else "fixed"

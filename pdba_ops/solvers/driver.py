@@ -37,6 +37,7 @@ class Solver(ABC):
     """What `PDBA` and `ProjectiveSplitting` share. It is not meant to be subclassed elsewhere."""
 
     _recordable: tuple[str, ...] = ("objective", "distance")
+    _regroups = False  # splitting blocks pays only where each gets a step of its own
     ncp = np  # PyLops' callbacks look for this, and for `iiter`, `cost` and `xold`
 
     def __init__(self, problem: Problem, backend: str, threads: int | None) -> None:
@@ -72,7 +73,7 @@ class Solver(ABC):
                 if name not in self._recordable:
                     raise ValueError(f"record holds {name!r}. Pass a list of names from {self._recordable}.")
             team.require_same(solver=self._kind(), backend=self._backend, tol=tol, record=record)
-            placement = place(self.problem, team)
+            placement = place(self.problem, team, self._regroups)
             run = Run(*self._prepare(placement, x0, y0), self._method, tol, record)
         self._current, self._placement = run, placement
         run.seconds = time.perf_counter() - began
@@ -246,7 +247,7 @@ class Solver(ABC):
 
     def load(self, path: Path) -> None:
         """Go on from a checkpoint of the same problem and method. On any error the solver stays as it was."""
-        placement = place(self.problem, self._team())
+        placement = place(self.problem, self._team(), self._regroups)
         with placement.team.together():
             run = checkpoints.load(
                 path,
