@@ -79,7 +79,8 @@ def without_kernels() -> None:
 
     def smoothing(side: int) -> tuple:
         f = pyproximal.L2(b=rng.random(side * side))
-        return f, [pyproximal.Euclidean(1.0)], [0.1 * pylops.Laplacian((side, side))]
+        stock = 0.1 * pylops.Laplacian((side, side))
+        return f, [pyproximal.Euclidean(1.0)], [pylops.FunctionOperator(stock.matvec, stock.rmatvec, side**2)]
 
     table("Problem", "Backend", "PrimalDual, ms", "`solve`, ms", "vs PrimalDual")
     for name, parts, count in (
@@ -88,7 +89,7 @@ def without_kernels() -> None:
         ("lasso, dense 1000x4000", lasso(1000, 4000), 20),
         ("deblurring 64x64", deblurring(64), 40),
         ("deblurring 512x512", deblurring(512), 4),
-        ("Laplacian in a 2-norm, 512x512", smoothing(512), 8),
+        ("a user's Laplacian in a 2-norm, 512x512", smoothing(512), 8),
     ):
         solver = pdba.ProjectiveSplitting(pdba.Problem(*parts))
         contenders = {"peer": primal_dual_steps(*parts, count, norm=1.5), "ours": our_steps(solver, count)}

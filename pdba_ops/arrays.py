@@ -1,8 +1,14 @@
 """Small helpers on arrays that every layer needs."""
 
+import math
 from typing import Any
 
 import numpy as np
+
+_CACHE_LINE = 64
+_DOUBLE = np.dtype(np.float64)
+_LARGEST_HEEDED_BLOCK = 31 * 2**20
+_SHORT = 8192  # BLAS starts no threads below this length
 
 
 def as_floating(value: Any, name: str) -> np.ndarray:
@@ -33,10 +39,41 @@ def real_view(x: np.ndarray) -> np.ndarray:
     return x.view(x.real.dtype) if x.dtype.kind == "c" else x
 
 
+def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    longer = np.zeros(size + _CACHE_LINE // dtype.itemsize, dtype)
+    return longer[-longer.ctypes.data % _CACHE_LINE // dtype.itemsize :][:size]
+
+
+def aligned_copy(x: np.ndarray) -> np.ndarray:
+    """A copy of a vector that starts on a cache line."""
+    copy = aligned_zeros(x.size, x.dtype)
+    copy[:] = x
+    return copy
+
+
+def keep_freed_memory(size: int) -> None:
+    """Spare temporaries of up to ``size`` bytes the page faults that can double an operator's time.
+
+    glibc hands freed memory back to the system, except for twice the largest block that it has seen freed.
+    """
+    np.empty(min(size, _LARGEST_HEEDED_BLOCK), np.uint8)
+
+
+def is_finite(x: np.ndarray) -> bool:
+    """Whether a vector is free of NaN and infinity."""
+    if x.size < _SHORT and x.dtype.kind == "f" and math.isfinite(np.vdot(x, x)):
+        return True
+    return bool(np.isfinite(x).all())
+
+
 def inner(x: np.ndarray, y: np.ndarray) -> float:
     """``Re <x, y>`` of two vectors, summed in float64."""
-    if x.size < 8192 and x.dtype.char in "dD":
-        return np.vdot(x, y).real.item() if x.dtype.kind == "c" else float(x.dot(y))
+    if x.size < _SHORT:
+        if x.dtype == _DOUBLE:
+            return float(x.dot(y))
+        if x.dtype.char == "D":
+            return np.vdot(x, y).real.item()
     if x.dtype.kind == "c":
         return inner(x.real, y.real) + inner(x.imag, y.imag)
     # Not BLAS: its threads would go on spinning beside the kernels' own.

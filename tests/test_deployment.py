@@ -66,9 +66,9 @@ assert "pdba_ops.backends.compiled.kernels" not in sys.modules, "a small problem
 
 from pdba_ops.backends.compiled import kernels, tables, threads
 assert kernels.gram_pass.stats.cache_path is None
-grams = np.zeros((1, 1, 1))
-threads.launch(kernels.gram_pass, 0, 1, 1, tables.plain_tiles(0, 4), (np.ones(4),), grams)
-assert grams == 4
+grams = np.zeros((1, 3, 3))
+threads.launch(kernels.gram_pass, 0, 1, 1, tables.plain_tiles(0, 4), (np.ones(4),) * 3, grams)
+assert np.array_equal(grams[0], 4 * np.tri(3))
 """
 
 

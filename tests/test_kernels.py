@@ -35,7 +35,10 @@ def operators(dims, dtype, rng):
     for axis, count in enumerate(dims):
         yield pl.FirstDerivative(dims, axis, kind="centered", edge=count > 1, dtype=dtype)
         yield pl.FirstDerivative(dims, axis, kind="centered", dtype=dtype)
+        for kind in ("forward", "centered", "backward"):
+            yield pl.SecondDerivative(dims, axis, 0.8, kind, edge=count > 2, dtype=dtype)
         yield pl.Restriction(dims, rng.integers(-count, count, count + 1), axis, dtype=dtype)
+    yield pl.Laplacian(dims, (0, -1), (0.5, 1), (1, 2), dtype=dtype)
     yield from (pl.Identity(size + 2, size, dtype=dtype), pl.Identity(size, size + 2, dtype=dtype))
     yield pl.VStack([forward, 3 * diagonal], forceflat=True)
     yield pl.HStack([diagonal, diagonal.H], forceflat=True)

@@ -6,10 +6,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
+from ..arrays import aligned_copy, aligned_zeros, keep_freed_memory
 from ..geometry.memory import PlainArithmetic
 from ..model.shield import NotFiniteError
 from ..model.standard_form import Block, Link, StandardForm
+
+_TEMPORARIES = 6  # primal-dual vectors that a foreign product may allocate and free
 
 
 class PrimalSums(NamedTuple):
@@ -68,12 +72,14 @@ class Backend(ABC):
 
     def allocate(self, start: np.ndarray) -> None:
         """Adopt ``start`` as the iterate. This comes after set-up, whose temporaries are gone by then."""
+        if self._keeps_last_output:
+            keep_freed_memory(_TEMPORARIES * start.nbytes)
         self._x, self.output = start, self._copy(start)
         self._next = self._copy(start) if self._keeps_last_output else self.output
-        self._ltv, self._ltb = np.zeros((2, self.form.primal_length), start.dtype)
+        self._ltv, self._ltb = (aligned_zeros(self.form.primal_length, start.dtype) for _ in range(2))
 
     def _copy(self, flat: np.ndarray) -> np.ndarray:
-        return flat.copy()
+        return aligned_copy(flat)
 
     @property
     def iterate(self) -> np.ndarray:
@@ -153,6 +159,14 @@ class Backend(ABC):
 
     def _block_grams(self, vectors: Sequence[np.ndarray]) -> np.ndarray:
         return self._plain.grams(vectors)
+
+    def fold(self, x: np.ndarray, signs: np.ndarray, bins: np.ndarray) -> None:
+        """``bins[j] += signs[i + j] x[i * bins.size + j]``, for every entry of ``x``."""
+        folds, rest = divmod(x.size, bins.size)
+        if folds:
+            rows, shifted = x[: x.size - rest].reshape(folds, -1), sliding_window_view(signs, bins.size)
+            bins += np.einsum("ij,ij->j", rows, shifted[:folds], dtype=np.float64)
+        bins[:rest] += x[x.size - rest :] * signs[folds : folds + rest]
 
     def combine(self, weights: Sequence[float], vectors: Sequence[np.ndarray], *move: np.ndarray) -> None:
         """See `geometry.memory.Arithmetic`."""

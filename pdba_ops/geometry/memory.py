@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ..arrays import aligned_copy, aligned_zeros
 from ..settings import Schedule, count, schedule
 from .halfspaces import HalfSpace, checked_normal
 from .multipliers import multipliers
@@ -84,12 +85,15 @@ class BestApproximation:
 
     def __init__(self, x: np.ndarray, memory: Memory, arithmetic: Arithmetic) -> None:
         self.memory, self.arithmetic = memory, arithmetic
-        self.x, self.x0 = x, x.copy()
-        self.back = np.zeros_like(x)  # x0 - x_n, the normal of H(x0, x_n)
-        self.normal = np.zeros_like(x)  # the caller writes the newest cut's normal here
+        self.x, self.x0 = x, aligned_copy(x)
+        self.back = self._zeros()  # x0 - x_n, the normal of H(x0, x_n)
+        self.normal = self._zeros()  # the caller writes the newest cut's normal here
         self.normals: list[np.ndarray] = []
         self.violations: list[float] = []
-        self.previous = np.zeros_like(x) if memory.label in ("C2", "C3", "a rule") else None
+        self.previous = self._zeros() if memory.label in ("C2", "C3", "a rule") else None
+
+    def _zeros(self) -> np.ndarray:
+        return aligned_zeros(self.x.size, self.x.dtype)
 
     def step(self, n: int, depth: Callable[[float], float], with_gain: bool = False) -> Move:
         """Cut ``x_n`` off by ``depth(|normal|^2) = <x_n - x_{n+1/2}, normal>`` and project the start."""
@@ -129,7 +133,7 @@ class BestApproximation:
             self.arithmetic.combine([1 - tau, tau], [self.previous, self.back])
         # `previous` is overwritten before the projection is formed, so the normal needs its own buffer.
         if not self.normals:
-            self.normals = [np.empty_like(self.x)]
+            self.normals = [self._zeros()]
         self.normals[0], self.previous = self.previous, self.normals[0]
         return self.normals, []
 
@@ -155,7 +159,7 @@ class BestApproximation:
     def _remember(self, normals: list[np.ndarray], violations: list[float]) -> None:
         kept = len(normals) if self.memory.rule else self.memory.past_cuts
         if kept:
-            self.normal = normals[kept] if len(normals) > kept else np.zeros_like(self.x)
+            self.normal = normals[kept] if len(normals) > kept else self._zeros()
             self.normals, self.violations = normals[:kept], violations[:kept]
 
     def state(self) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import is_finite
 from .pieces import Proximable
 
 
@@ -26,7 +27,7 @@ def checked_output(output: Any, size: int, name: str) -> np.ndarray:
         if array.size != size:
             raise ValueError(f"{name} returned shape {array.shape}. It must return {size} entries.")
         array = array.reshape(size)
-    if np.count_nonzero(np.isfinite(array)) < size:  # on short vectors, far quicker than all()
+    if not is_finite(array):
         raise NotFiniteError(name)
     return array
 

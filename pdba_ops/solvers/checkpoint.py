@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import aligned_copy
 from ..backends import Backend
 from ..backends.placement import Placement
 from ..model.problem import Terms
@@ -95,6 +96,7 @@ def load(
             state = archive.arrays(longest=max(form.length, int(header["iterations"])))
             if (state["iterate"].shape, state["iterate"].dtype) != ((form.length,), form.real_dtype):
                 raise ValueError("its iterate does not fit its header")
+            state["iterate"] = aligned_copy(state["iterate"])
             backend.allocate(state["iterate"])
             scales = Scales(**state["scales"])
         run = Run(backend, scales, make_method, float(header["tol"]), tuple(header["record"]))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import aligned_zeros
 from ..backends import BACKENDS, Backend
 from ..backends.placement import Placement, place
 from ..callers import callers_level
@@ -85,7 +86,7 @@ class Solver(ABC):
         starts = placement.read(x0, y0)
         form = placement.lower(*starts)
         backend = placement.backend(form, self._backend, self._threads)
-        start = np.zeros(form.length, form.real_dtype)
+        start = aligned_zeros(form.length, form.real_dtype)
         user_vectors.fill(form, start, *starts, each_start(y0, self.problem._g, "y0")[0][0])
         scales = find_scales(backend, start)
         backend.allocate(start)

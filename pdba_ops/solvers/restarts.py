@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import aligned_copy
 from ..backends import Backend
 from .landmark import Landmark
 
@@ -20,7 +21,7 @@ class Window:
 
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
-        self.anchor, self.mean = Landmark(backend.form, backend.iterate), backend.iterate.copy()
+        self.anchor, self.mean = Landmark(backend, backend.iterate), aligned_copy(backend.iterate)
         self.open(0)
 
     def open(self, n: int, sketch: np.ndarray | None = None) -> None:

@@ -86,7 +86,7 @@ class TunedSteps(FixedSteps):
         self.pushes = np.zeros_like(
             self.first_guess
         )  # how many epochs running hit the limit, with their sign
-        self.mark, self.window = Landmark(backend.form, backend.iterate), Window(backend)
+        self.mark, self.window = Landmark(backend, backend.iterate), Window(backend)
         self.began, self.next_sample, self.epoch_end = 0, _SAMPLE_GAP, _SAMPLE_GAP
         super().__init__(*self._proportions())
 

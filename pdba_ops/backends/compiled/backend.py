@@ -6,7 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from ...arrays import real_view
+from ...arrays import aligned_zeros, real_view
 from ...model.standard_form import Block, Link, StandardForm
 from ..base import Backend, Pull
 from ..reference import Views, add_adjoints, add_images
@@ -32,15 +32,13 @@ class CompiledBackend(Backend):
         self._real = form.real_dtype.type
         self._none, self._scalars = np.zeros(0, self._real), np.zeros(5, self._real)
         self._scalar_slots: Any = self._scalars.data
-        self._scratch = np.zeros((self._threads, 3, plan.largest_tile + 24), self._real)
+        length = plan.largest_tile // 16 * 16 + 48  # whole cache lines, and no multiple of a page
+        self._scratch = aligned_zeros(self._threads * 2 * length, form.real_dtype).reshape(-1, 2, length)
         self._keeps_last_output = bool(plan.foreign) or not all(each.has_prox_kernel for each in plan.blocks)
         lengths = [each.span.stop - each.span.start for each in plan.blocks if not each.has_prox_kernel]
         self._argument = np.empty(max(lengths, default=0), self._real)  # of a prox without a kernel
         self._tile_sums = [np.zeros((len(each.plain), kernels.SUM_COLUMNS)) for each in plan.primal]
         self._tile_sums += [np.zeros((len(each.tiles), kernels.SUM_COLUMNS)) for each in plan.dual]
-        by_block = [plain_tiles(block.span.start, block.span.stop) for block in form.blocks]
-        self._all_tiles = np.concatenate(by_block)
-        self._first_tiles = np.cumsum([0, *map(len, by_block[:-1])])
         # A relaxation waits for the next pass over each block, which saves a trip through memory.
         self._waiting = [0.0] * len(form.blocks)
         self._waiting_tau: Sequence[float] = [1.0] * len(form.primal)
@@ -119,7 +117,7 @@ class CompiledBackend(Backend):
             if r and index < count:
                 self._primal_pass(index, kernels.RELAX, (1, 0, 1), self._none, self._none)
             elif r:
-                self._dual_pass(index - count, kernels.RELAX, 1.0, self._none, None)
+                self._dual_pass(index - count, kernels.RELAX, 1.0, self._none, self._none, None)
 
     def _primal_pass(
         self, i: int, stage: int, steps: tuple[float, ...], centre: np.ndarray, a: np.ndarray
@@ -144,7 +142,13 @@ class CompiledBackend(Backend):
                 block.view(self._next)[:] = block.prox(t, prox_step)
 
     def _dual_pass(
-        self, k: int, stage: int, sigma: float, given: np.ndarray, normal: np.ndarray | None
+        self,
+        k: int,
+        stage: int,
+        sigma: float,
+        foreign: np.ndarray,
+        given: np.ndarray,
+        normal: np.ndarray | None,
     ) -> None:
         plan, index = self._plan.dual[k], len(self._plan.primal) + k
         r, self._waiting[index] = self._waiting[index], 0.0
@@ -152,37 +156,47 @@ class CompiledBackend(Backend):
         self._launch(
             kernels.dual_pass, v.size, plan.tiles, plan.taps.table, plan.taps.scales, self._plan.numbers,
             self._plan.indices, self._scratch, self._tile_sums[index], self._sums[index], stage,
-            self._steps(r, sigma, 1 / sigma, 1), bool(plan.foreign),
+            self._steps(r, sigma, 1 / sigma), foreign,
             self._next if normal is None else self._x, self._next, v, self.output[span], self._next[span],
             given, self._none if normal is None else normal[span],
         )  # fmt: skip
 
     def dual_prox(self, sigma: Sequence[float], normal: np.ndarray | None = None) -> None:
-        form, foreign = self.form, self._plan.foreign
+        form = self.form
+        foreign = self._plan.foreign if normal is not None else self._plan.gathered
         if foreign:
             new = Views(form, self._next)
             add_images(foreign, new.primal if normal is None else Views(form, self._x).primal, new.dual)
             if normal is not None:
                 add_images(foreign, new.primal, Views(form, normal).dual)
         for k, (block, plan) in enumerate(zip(form.dual, self._plan.dual, strict=True)):
+            image = self._next[plan.span] if plan.foreign else self._none
+            if plan.lone is not None and normal is None:
+                image = _for_kernels(
+                    plan.lone.operator.forward(form.primal[plan.lone.primal].view(self._next))
+                )
             if plan.has_prox_kernel:
-                self._dual_pass(k, kernels.FUSED, sigma[k], self._none, normal)
+                self._dual_pass(k, kernels.FUSED, sigma[k], image, self._none, normal)
             else:
                 t = self._argument_of(block)
-                self._dual_pass(k, kernels.ARGUMENT, sigma[k], real_view(t), normal)
-                b = np.require(block.prox(t, 1 / sigma[k]), requirements=["C", "W", "A"])
-                self._dual_pass(k, kernels.FINISH, sigma[k], real_view(b), normal)
+                self._dual_pass(k, kernels.ARGUMENT, sigma[k], image, real_view(t), normal)
+                b = _for_kernels(block.prox(t, 1 / sigma[k]))
+                self._dual_pass(k, kernels.FINISH, sigma[k], image, b, normal)
         self._count(1 if normal is None else 2, 0)
 
     def stationarity(self, tau: Sequence[float], normal: np.ndarray | None = None) -> None:
         for i, plan in enumerate(self._plan.primal):
-            coupled = self._foreign_adjoints(i, self._next, self._ltb)
-            p, a, ltv, ltb = (flat[plan.span] for flat in (self._x, self._next, self._ltv, self._ltb))
+            span, foreign, coupled = plan.span, self._none, 0.0
+            p, a, ltv, ltb = self._x[span], self._next[span], self._ltv[span], self._ltb[span]
+            if plan.lone is not None:
+                foreign = _for_kernels(plan.lone.adjoint(Views(self.form, self._next).dual))
+            elif plan.foreign:
+                foreign, coupled = ltb, self._foreign_adjoints(i, self._next, self._ltb)
             self._launch(
                 kernels.stationarity_pass, p.size, plan.plain, *plan.taps, self._plan.numbers,
-                self._plan.indices, self._scratch, self._tile_sums[i], self._sums[i], self._steps(tau[i], 1),
-                bool(plan.foreign), self._next, p, a, ltv, ltb,
-                self._none if normal is None else normal[plan.span],
+                self._plan.indices, self._scratch, self._tile_sums[i], self._sums[i],
+                self._steps(tau[i], 1, plan.lone is not None), foreign, self._next, p, a, ltv, ltb,
+                self._none if normal is None else normal[span],
             )  # fmt: skip
             if coupled:
                 self._sums[i, 5] += coupled
@@ -190,19 +204,30 @@ class CompiledBackend(Backend):
 
     def _padded(self, vectors: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
         length = next(length for length in _TUPLE_LENGTHS if length >= len(vectors))
-        return (*vectors, *[self._none] * (length - len(vectors)))
+        return (*vectors, *[vectors[0]] * (length - len(vectors)))
 
     def _block_grams(self, vectors: Sequence[np.ndarray]) -> np.ndarray:
         if len(vectors) > _TUPLE_LENGTHS[-1]:
             return super()._block_grams(vectors)
-        grams, padded = np.empty((len(self._all_tiles), len(vectors), len(vectors))), self._padded(vectors)
-        self._launch(kernels.gram_pass, self.form.length, self._all_tiles, padded, grams, variant=len(padded))
-        return np.add.reduceat(grams, self._first_tiles)
+        plan, count, padded = self._plan, len(vectors), self._padded(vectors)
+        grams = np.zeros((len(plan.all_tiles), max(count, 3), max(count, 3)))
+        self._launch(kernels.gram_pass, self.form.length, plan.all_tiles, padded, grams, variant=len(padded))
+        lower = np.add.reduceat(grams[plan.by_block], plan.first_tiles)[:, :count, :count]
+        return np.where(np.tri(count, dtype=bool), lower, lower.swapaxes(1, 2))
+
+    def fold(self, x: np.ndarray, signs: np.ndarray, bins: np.ndarray) -> None:
+        self._launch(kernels.fold_pass, x.size, plain_tiles(0, bins.size), x, signs, bins)
 
     def combine(self, weights: Sequence[float], vectors: Sequence[np.ndarray], *move: np.ndarray) -> None:
         if len(vectors) > _TUPLE_LENGTHS[-1]:
             super().combine(weights, vectors, *move)
             return
-        padded = self._padded(vectors)
-        arguments = np.array(weights, self._real), padded, *(move or (self._none, self._none))
-        self._launch(kernels.combine_pass, self.form.length, self._all_tiles, *arguments, variant=len(padded))
+        padded, tiles = self._padded(vectors), self._plan.all_tiles
+        factors = np.array([*weights, *[0] * (3 - len(weights))], self._real)
+        arguments = factors, padded, *(move or (self._none, self._none))
+        self._launch(kernels.combine_pass, self.form.length, tiles, *arguments, variant=len(padded))
+
+
+def _for_kernels(x: np.ndarray) -> np.ndarray:
+    """A foreign result as the one type of array that the kernels are compiled for."""
+    return real_view(x if x.flags.carray else x.copy())

@@ -126,16 +126,36 @@ def _first_derivative(operator: Any) -> Bands:
         )
     else:
         raise _NoKernel
-    stride = int(math.prod(operator.dims[operator.axis + 1 :]))
-    period, bands = count * stride, []
+    bands: Bands = []
     for first, stop, ahead, behind in differences:
-        row, width = first * stride, (stop - first) * stride
-        length = int(operator.shape[0]) - period + width
         scale = 1 / (float(operator.sampling) * (ahead - behind))
-        if width > 0:
-            bands.append(Band(row, row + ahead * stride, length, period, width, scale))
-            bands.append(Band(row, row + behind * stride, length, period, width, -scale))
-    return list(bands)
+        bands += _stencil(operator, first, stop, [(ahead, scale), (behind, -scale)])
+    return bands
+
+
+def _second_derivative(operator: Any) -> Bands:
+    count, scale = int(operator.dims[operator.axis]), complex(operator.sampling) ** -2
+    # Each is (first sample, last sample + 1, offset of the stencil's middle).
+    stencils = {"forward": [(0, count - 2, 1)], "backward": [(2, count, -1)], "centered": [(1, count - 1, 0)]}
+    chosen = stencils[operator.kind]
+    if operator.edge and operator.kind == "centered":
+        if count < 3:
+            raise _NoKernel
+        chosen += [(0, 1, 1), (count - 1, count, -1)]
+    bands: Bands = []
+    for first, stop, middle in chosen:
+        bands += _stencil(
+            operator, first, stop, [(middle - 1, scale), (middle, -2 * scale), (middle + 1, scale)]
+        )
+    return bands
+
+
+def _stencil(operator: Any, first: int, stop: int, taps: list[tuple[int, complex]]) -> Bands:
+    """A band for each (offset, weight), on the samples from ``first`` to ``stop`` along the operator's axis."""
+    stride = int(math.prod(operator.dims[operator.axis + 1 :]))
+    row, period, width = first * stride, int(operator.dims[operator.axis]) * stride, (stop - first) * stride
+    length = int(operator.shape[0]) - period + width
+    return [Band(row, row + by * stride, length, period, width, weight) for by, weight in taps if width > 0]
 
 
 def _stack(down: bool, across: bool) -> Callable[[Any], Bands]:
@@ -201,7 +221,9 @@ _RULES: dict[type, Callable[[Any], Bands]] = {
     pylops.Diagonal: lambda operator: [_diagonal_band(int(operator.shape[0]), _diagonal_entries(operator))],
     pylops.Restriction: _restriction,
     pylops.FirstDerivative: _first_derivative,
+    pylops.SecondDerivative: _second_derivative,
     pylops.Gradient: _wrapped,
+    pylops.Laplacian: _wrapped,
     pylops.Block: _wrapped,
     pylops.LinearOperator: _wrapped,
     pylops.VStack: _stack(down=True, across=False),

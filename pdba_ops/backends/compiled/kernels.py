@@ -8,129 +8,106 @@ slices take numba several times as long to compile. A pass returns whether every
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
-from ...jit import REORDER_SUMS, kernel
+from ...jit import kernel
+from .machine import (
+    LANES,
+    as_bytes,
+    at,
+    fetch_add,
+    load,
+    masked,
+    pointer_to_integers,
+    prefetch,
+    root,
+    store,
+    swapped,
+    total,
+    where_greater,
+    wide,
+    wide_zeros,
+)  # fmt: skip
 
 Array = np.ndarray
 Pointer = Any
+Lanes = Any
 
 RUNS, DIFFERENCES, WEIGHTED, PERIODIC, MASKED, PICKS = range(6)
-IDENTITY, EQUALS, BOX, ABSOLUTE, MODULUS, SQUARE, GROUPS, COMPLEX_GROUPS = range(8)
+IDENTITY, EQUALS, _SCALED, BOX, ABSOLUTE, MODULUS, SQUARE, GROUPS, COMPLEX_GROUPS = range(9)
 # How much of a pass runs. A prox without a kernel is called between ARGUMENT and FINISH.
 FUSED, RELAX, ARGUMENT, FINISH = range(4)
 # A board holds these about one launch, then a tile counter for each thread, a cache line apart.
 TILES, THREADS, BELL, FINISHED, BOARD_STRIDE = 0, 1, 2, 8, 16
 _ALL_DONE, _LEFT = -1, -2
-_SPINS = 60_000  # about half a millisecond
+_SPINS = 150_000  # a third of a millisecond or more
 # The widths of the tables of tiles, bands and sums.
 TILE_COLUMNS, BAND_COLUMNS, SUM_COLUMNS = 8, 7, 7
 
-entry = kernel(_nrt=False, fastmath={"contract"}, no_cfunc_wrapper=True)
-exact = kernel(_nrt=False, fastmath={"contract"}, no_cfunc_wrapper=True, no_cpython_wrapper=True)
-summing = kernel(_nrt=False, fastmath=REORDER_SUMS, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+entry = kernel(_nrt=False, no_cfunc_wrapper=True)
+helper = kernel(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+inlined = kernel(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=True)
 
 
-@intrinsic
-def _at(typing_context: Any, base: Any, offset: Any) -> Any:
-    """The address of an entry of a contiguous array, or of one that a pointer points into."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = arguments[0]
-        if isinstance(base, types.Array):
-            address = context.make_array(base)(context, builder, address).data
-        return builder.gep(address, [arguments[1]], inbounds=True)
-
-    return types.CPointer(base.dtype)(base, types.intp), generate
-
-
-@intrinsic
-def _pointer(typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
-
-    return types.CPointer(types.int64)(address), generate
-
-
-@intrinsic
-def _bytes(typing_context: Any, pointer: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
-
-    return types.CPointer(types.uint8)(pointer), generate
-
-
-@intrinsic
-def _fetch_add(typing_context: Any, pointer: Any, amount: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.atomic_rmw("add", *arguments, "seq_cst")
-
-    return pointer.dtype(pointer, pointer.dtype), generate
-
-
-@exact
+@helper
 def _claim(board: Pointer, member: int, done: int) -> int:
     """The next tile of this thread's own share, then of the others'. When none is left, it waits a little.
 
     The caller's thread waits for the last tile, and gets _ALL_DONE if that came. A helper waits for the bell of
     the next launch. That is rung here, where the caller has let go of the GIL, so the helper need not sleep.
     """
-    tiles, threads, bell = board[TILES], board[THREADS], _pointer(board[BELL])
+    tiles, threads, bell = board[TILES], board[THREADS], pointer_to_integers(board[BELL])
     if member == 0 and done == 0 and threads > 1:
-        _fetch_add(bell, 1)
+        fetch_add(bell, 1)
     for turn in range(threads):
         owner = (member + turn) % threads
         first, stop = tiles * owner // threads, tiles * (owner + 1) // threads
-        taken = _fetch_add(_at(board, BOARD_STRIDE * (owner + 1)), 1)
+        taken = fetch_add(at(board, BOARD_STRIDE * (owner + 1)), 1)
         if taken < stop - first:
             return first + taken
-    signal, awaited = (bell, _fetch_add(bell, 0) + 1) if member else (_at(board, FINISHED), tiles)
-    _fetch_add(_at(board, FINISHED), done)
+    signal, awaited = (bell, fetch_add(bell, 0) + 1) if member else (at(board, FINISHED), tiles)
+    fetch_add(at(board, FINISHED), done)
     for _ in range(_SPINS if done or not member else 0):
-        if _fetch_add(signal, 0) >= awaited:
+        if fetch_add(signal, 0) >= awaited:
             return _LEFT if member else _ALL_DONE
     return _LEFT
 
 
-@exact
+@helper
 def _add_up(claimed: int, tiles: int, sums: Pointer, totals: Pointer) -> bool:
     """Total the tiles' sums, if all are done."""
     for column in range(SUM_COLUMNS if claimed == _ALL_DONE else 0):
-        total = 0.0
+        running = 0.0
         for tile in range(tiles):
-            total += sums[SUM_COLUMNS * tile + column]
-        totals[column] = total
+            running += sums[SUM_COLUMNS * tile + column]
+        totals[column] = running
     return claimed == _ALL_DONE
 
 
-@exact
-def _copy(n: int, out: Pointer, x: Pointer) -> None:
-    for j in range(n):
-        out[j] = x[j]
-
-
-@exact
-def _clear(n: int, out: Pointer) -> None:
-    for j in range(n):
+@helper
+def _begin(n: int, out: Pointer, given: bool, x: Pointer) -> None:
+    """Set ``out`` to ``x`` if that is ``given``, and else to zero."""
+    for j in range(0, n if given else 0, LANES):
+        store(out, j, n, load(x, j, n))
+    for j in range(0 if given else n):
         out[j] = 0
 
 
-@exact
+@helper
 def _add_scaled(n: int, out: Pointer, scale: Any, x: Pointer) -> None:
-    for j in range(n):
-        out[j] += scale * x[j]
+    for j in range(0, n, LANES):
+        store(out, j, n, load(out, j, n) + scale * load(x, j, n))
 
 
-@summing
+@helper
 def _dot(n: int, x: Pointer, y: Pointer) -> float:
-    total = 0.0
-    for j in range(n):
-        total += np.float64(x[j]) * np.float64(y[j])
-    return total
+    even = odd = wide_zeros()
+    for j in range(0, n, 2 * LANES):
+        even += wide(load(x, j, n)) * wide(load(y, j, n))
+        odd += wide(load(x, j + LANES, n)) * wide(load(y, j + LANES, n))
+    return total(even + odd)
 
 
-@exact
+@helper
 def _first_at_least(n: int, rows: Pointer, row: int) -> int:
     low, high = 0, n
     while low < high:
@@ -142,95 +119,93 @@ def _first_at_least(n: int, rows: Pointer, row: int) -> int:
     return low
 
 
-@exact
+@helper
 def _add_bands(
     n: int, out: Pointer, start: int, x: Pointer,
     bands: int, table: Pointer, scales: Pointer, numbers: Pointer, indices: Pointer,
 ) -> None:  # fmt: skip
     """Add the bands' product with ``x`` to ``out``, which holds ``n`` rows from ``start`` on."""
     for number in range(bands):
-        band, scale = _at(table, BAND_COLUMNS * number), scales[number]
-        kind, skip, source = band[0], start - band[1], _at(x, band[2])
+        band, scale = at(table, BAND_COLUMNS * number), scales[number]
+        kind, skip, source = band[0], start - band[1], at(x, band[2])
         length, period, width, offset = band[3], band[4], band[5], band[6]
-        first, stop = max(skip, 0), min(skip + n, length)
+        first, stop, target = max(skip, 0), min(skip + n, length), at(out, -skip)
         if kind == PICKS:
-            rows, columns = _at(indices, width), _at(indices, offset)
+            rows, columns = at(indices, width), at(indices, offset)
             for j in range(_first_at_least(length, rows, skip), _first_at_least(length, rows, skip + n)):
-                out[rows[j] - skip] += scale * source[columns[j]]
+                target[rows[j]] += scale * source[columns[j]]
         elif first >= stop:
             continue
         elif kind <= DIFFERENCES:
-            run = first - first % period
+            run, others = first - first % period, at(source, offset)
             while run < stop:
-                low = max(run, first)
-                count, target, values = min(run + width, stop) - low, _at(out, low - skip), _at(source, low)
-                if kind == RUNS:
-                    _add_scaled(count, target, scale, values)
-                else:
-                    others = _at(values, offset)
-                    for j in range(count):
-                        target[j] += scale * (values[j] - others[j])
+                low, end = max(run, first), min(run + width, stop)
+                if width == 1 and kind == RUNS and low < end:
+                    target[low] += scale * source[low]
+                    low = end
+                for j in range(low, end, LANES):
+                    values = load(source, j, end)
+                    if kind == DIFFERENCES:
+                        values -= load(others, j, end)
+                    store(target, j, end, load(target, j, end) + scale * values)
                 run += period
         elif kind == MASKED:
-            target, values = _at(out, first - skip), _at(source, first)
-            mask = _at(_bytes(_at(indices, offset)), first)
-            for j in range(stop - first):
-                target[j] += scale * np.float32(mask[j]) * values[j]
+            mask = as_bytes(at(indices, offset))
+            for j in range(first, stop, LANES):
+                values = masked(load(source, j, stop), load(mask, j, stop))
+                store(target, j, stop, load(target, j, stop) + scale * values)
         else:
-            weights = _at(numbers, offset + (first if kind == WEIGHTED else first % period))
-            target, values = _at(out, first - skip), _at(source, first)
-            for j in range(stop - first):
-                target[j] += scale * weights[j] * values[j]
+            weights = at(numbers, offset if kind == WEIGHTED else offset + first % period - first)
+            for j in range(first, stop, LANES):
+                values = load(weights, j, stop) * load(source, j, stop)
+                store(target, j, stop, load(target, j, stop) + scale * values)
 
 
-@exact
-def _shrink_groups(b: Pointer, t: Pointer, tile: Pointer, weight: Pointer, tau: Any, factor: Pointer) -> None:
-    n, zero, one = tile[1], np.float32(0), np.float32(1)
-    _clear(n, factor)
-    for row in range(tile[2]):
-        values = _at(t, row * n)
-        for j in range(n):
-            factor[j] += values[j] * values[j]
-    for pair in range(n // 2 if tile[4] == COMPLEX_GROUPS else 0):
-        factor[2 * pair] = factor[2 * pair + 1] = factor[2 * pair] + factor[2 * pair + 1]
-    for j in range(n):
-        norm, threshold = np.sqrt(factor[j]), tau * weight[j]
-        factor[j] = one - threshold / norm if norm > threshold else zero
-    for row in range(tile[2]):
-        values, target = _at(t, row * n), _at(b, row * n)
-        for j in range(n):
-            target[j] = factor[j] * values[j]
+@inlined
+def _shrinking(squares: Lanes, threshold: Lanes) -> Lanes:
+    """The factor that takes ``threshold`` off a length."""
+    norm = root(squares)
+    return where_greater(norm, threshold, 1 - threshold / norm, 0)
 
 
-@exact
-def _prox(b: Pointer, t: Pointer, tile: Pointer, tau: Any, numbers: Pointer, spare: Pointer) -> None:
-    """Set ``b`` to the tile's prox at ``t``. Both hold the tile's rows end to end."""
-    n, kind, zero, one = tile[1], tile[4], np.float32(0), np.float32(1)
-    weight, first, second = _at(numbers, tile[5]), _at(numbers, tile[6]), _at(numbers, tile[7])
-    if kind <= EQUALS:
-        _copy(n, b, t if kind == IDENTITY else first)
-    elif kind == BOX:
-        for j in range(n):
-            value, low, high = t[j], first[j], second[j]
-            raised = low if value < low else value
-            b[j] = high if raised > high else raised
-    elif kind == ABSOLUTE:
-        for j in range(n):
-            offset, threshold = t[j] - first[j], tau * weight[j]
-            raised = -threshold if offset < -threshold else offset
-            b[j] = first[j] + (offset - (threshold if raised > threshold else raised))
-    elif kind == SQUARE:
-        for j in range(n):
-            b[j] = (t[j] + tau * (weight[j] * first[j] - second[j])) / (one + tau * weight[j])
-    elif kind == MODULUS:
-        for pair in range(n // 2):
-            j = 2 * pair
-            real, imaginary, threshold = t[j] - first[j], t[j + 1] - first[j + 1], tau * weight[j]
-            norm = np.sqrt(real * real + imaginary * imaginary)
-            factor = one - threshold / norm if norm > threshold else zero
-            b[j], b[j + 1] = first[j] + factor * real, first[j + 1] + factor * imaginary
-    else:
-        _shrink_groups(b, t, tile, weight, tau, spare)
+@inlined
+def _prox(
+    t: Lanes, j: int, n: int, kind: int, tau: Any, weight: Pointer, first: Pointer, second: Pointer
+) -> Lanes:
+    """The prox at the entries ``t`` from ``j`` on. Past ``n`` all is zero, and stays so."""
+    if kind == IDENTITY:
+        return t
+    centre = load(first, j, n)
+    if kind == EQUALS:
+        return centre
+    if kind == _SCALED:
+        return centre * t
+    if kind == BOX:
+        raised, high = where_greater(centre, t, centre, t), load(second, j, n)
+        return where_greater(raised, high, high, raised)
+    scaled, offset = tau * load(weight, j, n), t - centre
+    if kind == ABSOLUTE:
+        raised = where_greater(0 - scaled, offset, 0 - scaled, offset)
+        return centre + (offset - where_greater(raised, scaled, scaled, raised))
+    if kind == SQUARE:
+        return (t + (scaled * centre - tau * load(second, j, n))) / (1 + scaled)
+    squares = offset * offset
+    return centre + _shrinking(squares + swapped(squares), scaled) * offset
+
+
+@helper
+def _group_factors(out: Pointer, t: Pointer, stride: int, tile: Pointer, tau: Any, numbers: Pointer) -> None:
+    """What the prox multiplies each column of a tile by. The rows of its argument lie ``stride`` apart."""
+    n, rows, is_complex, weight = tile[1], tile[2], tile[4] == COMPLEX_GROUPS, at(numbers, tile[5])
+    for j in range(0, n, LANES):
+        values = load(t, j, n)
+        squares = values * values
+        for row in range(1, rows):
+            values = load(at(t, row * stride), j, n)
+            squares += values * values
+        if is_complex:
+            squares += swapped(squares)
+        store(out, j, n, _shrinking(squares, tau * load(weight, j, n)))
 
 
 @entry
@@ -239,26 +214,38 @@ def product_pass(
     x: Array, out: Array, keep: bool,
 ) -> bool:  # fmt: skip
     """``out = bands @ x``, added to ``out`` if ``keep``."""
-    bands = scales.size, _at(table, 0), _at(scales, 0), _at(numbers, 0), _at(indices, 0)
+    bands = scales.size, at(table, 0), at(scales, 0), at(numbers, 0), at(indices, 0)
     done = np.int64(0)
     while True:
-        index = _claim(_at(board, 0), member, done)
+        index = _claim(at(board, 0), member, done)
         if index < 0:
             return index == _ALL_DONE
         done += 1
-        tile = _at(tiles, TILE_COLUMNS * index)
-        rows = _at(out, tile[0])
+        tile = at(tiles, TILE_COLUMNS * index)
+        rows = at(out, tile[0])
         if not keep:
-            _clear(tile[1], rows)
-        _add_bands(tile[1], rows, tile[0], _at(x, 0), *bands)
+            _begin(tile[1], rows, keep, rows)
+        _add_bands(tile[1], rows, tile[0], at(x, 0), *bands)
 
 
-@exact
-def _relax_primal(n: int, p: Pointer, ltv: Pointer, a: Pointer, ltb: Pointer, r: Any, tau: Any) -> None:
-    for j in range(n):
-        h = ltv[j] - ltb[j]
-        p[j] -= r * (p[j] - a[j] - tau * h)
-        ltv[j] -= r * h
+@helper
+def _primal_row(
+    n: int, out: Pointer, p: Pointer, ltv: Pointer, last_a: Pointer, ltb: Pointer, centre: Pointer,
+    steps: Pointer, kind: int, weight: Pointer, first: Pointer, second: Pointer,
+) -> None:  # fmt: skip
+    r, last_tau, tau, pull, prox_tau = steps[0], steps[1], steps[2], steps[3], steps[4]
+    for j in range(0, n, LANES):
+        point, adjoint = load(p, j, n), load(ltv, j, n)
+        if r != 0:
+            h = adjoint - load(ltb, j, n)
+            point -= r * (point - load(last_a, j, n) - last_tau * h)
+            adjoint -= r * h
+            store(p, j, n, point)
+            store(ltv, j, n, adjoint)
+        t = point - tau * adjoint
+        if pull != 0:
+            t += pull * (load(centre, j, n) - t)
+        store(out, j, n, _prox(t, j, n, kind, prox_tau, weight, first, second))
 
 
 @entry
@@ -267,200 +254,264 @@ def primal_pass(
     p: Array, ltv: Array, last_a: Array, ltb: Array, centre: Array, a: Array,
 ) -> bool:  # fmt: skip
     """Carry out the last relaxation, then ``a = prox(p - tau ltv)``, pulled towards ``centre``."""
-    r, last_tau, tau, pull, prox_tau = steps[0], steps[1], steps[2], steps[3], steps[4]
-    t = _at(scratch, 3 * member * scratch.shape[2])
-    b, spare = _at(t, scratch.shape[2]), _at(t, 2 * scratch.shape[2])
+    spare = at(scratch, 2 * member * scratch.shape[2])
     done = np.int64(0)
     while True:
-        index = _claim(_at(board, 0), member, done)
+        index = _claim(at(board, 0), member, done)
         if index < 0:
             return index == _ALL_DONE
         done += 1
-        tile = _at(tiles, TILE_COLUMNS * index)
-        n, rows = tile[1], tile[2]
+        tile = at(tiles, TILE_COLUMNS * index)
+        start, n, rows, stride = tile[0], tile[1], tile[2], tile[3]
+        grouped = stage == FUSED and tile[4] >= GROUPS
+        kind = tile[4] if stage == FUSED and not grouped else IDENTITY
         for row in range(rows):
-            at = tile[0] + row * tile[3]
-            point, adjoint = _at(p, at), _at(ltv, at)
+            i = start + row * stride
+            _primal_row(
+                n, spare if stage == RELAX else at(a, i), at(p, i), at(ltv, i), at(last_a, i), at(ltb, i),
+                at(centre, i), at(steps, 0), kind, at(numbers, tile[5]), at(numbers, tile[6]),
+                at(numbers, tile[7]),
+            )  # fmt: skip
+        if grouped:
+            _group_factors(spare, at(a, start), stride, tile, steps[4], at(numbers, 0))
+            for row in range(rows):
+                values = at(a, start + row * stride)
+                for j in range(0, n, LANES):
+                    store(values, j, n, load(values, j, n) * load(spare, j, n))
+
+
+@helper
+def _add_dual(n: int, t: Pointer, v: Pointer, last: Pointer, r: Any, inverse: Any) -> None:
+    """Relax ``v``, and add ``v / sigma`` to ``t``."""
+    for j in range(0, n, LANES):
+        value = load(v, j, n)
+        if r != 0:
+            value -= r * (value - load(last, j, n))
+            store(v, j, n, value)
+        store(t, j, n, load(t, j, n) + inverse * value)
+
+
+@helper
+def _dual_row(
+    n: int, sums: Pointer, out: Pointer, image: Pointer, v: Pointer, last: Pointer, steps: Pointer,
+    added: bool, with_normal: bool, normal: Pointer, kind: int, weight: Pointer, first: Pointer, second: Pointer,
+) -> None:  # fmt: skip
+    """``image`` is the whole argument if `_add_dual` has ``added`` to it. ``normal`` arrives as ``L new``."""
+    r, sigma, inverse = steps[0], steps[1], steps[2]
+    ee = gaps = point = subgradient = wide_zeros()
+    for j in range(0, n, LANES):
+        value, t = load(v, j, n), load(image, j, n)
+        if added:  # nothing here waits for memory, so the next tile can come meanwhile
+            prefetch(v, j + n)
+            prefetch(last, j + n)
+        else:
             if r != 0:
-                _relax_primal(n, point, adjoint, _at(last_a, at), _at(ltb, at), r, last_tau)
-            if stage != RELAX:
-                argument = _at(a, at) if stage == ARGUMENT else _at(t, row * n)
-                for j in range(n):
-                    argument[j] = point[j] - tau * adjoint[j]
-                target = _at(centre, at)
-                for j in range(n if pull != 0 else 0):
-                    argument[j] += pull * (target[j] - argument[j])
-        if stage == FUSED:
-            _prox(_at(a, tile[0]) if rows == 1 else b, t, tile, prox_tau, _at(numbers, 0), spare)
-            for row in range(rows if rows > 1 else 0):
-                _copy(n, _at(a, tile[0] + row * tile[3]), _at(b, row * n))
-
-
-@exact
-def _start_dual(n: int, t: Pointer, v: Pointer, last: Pointer, r: Any, inverse: Any) -> None:
-    if r != 0:
-        for j in range(n):
-            v[j] = value = v[j] - r * (v[j] - last[j])
-            t[j] = inverse * value
-    else:
-        for j in range(n):
-            t[j] = inverse * v[j]
-
-
-@summing
-def _finish_dual(
-    n: int, sums: Pointer, out: Pointer, t: Pointer, b: Pointer, v: Pointer, sigma: Any, inverse: Any
-) -> None:
-    ee = point = subgradient = 0.0
-    for j in range(n):
-        argument, prox, old = t[j], b[j], v[j]
-        out[j] = dual = sigma * (argument - prox)
-        e = np.float64(old - dual)
+                value -= r * (value - load(last, j, n))
+                store(v, j, n, value)
+            t += inverse * value
+        b = _prox(t, j, n, kind, inverse, weight, first, second)
+        dual = sigma * (t - b)
+        store(out, j, n, dual)
+        e = wide(value - dual)
         ee += e * e
-        point += np.float64(prox) * np.float64(prox)
-        subgradient += np.float64(dual) * np.float64(dual)
-    sums[0] += ee
-    sums[1] += ee * inverse * inverse
-    sums[2] += point
-    sums[3] += subgradient
+        point += wide(b) * wide(b)
+        subgradient += wide(dual) * wide(dual)
+        if with_normal:
+            gap = b - load(normal, j, n)
+            store(normal, j, n, gap)
+            gaps += wide(gap) * wide(gap)
+    sums[0] += total(ee)
+    sums[1] += total(gaps) if with_normal else total(ee) * inverse * inverse
+    sums[2] += total(point)
+    sums[3] += total(subgradient)
 
 
 @entry
 def dual_pass(
     board: Array, member: int, tiles: Array, table: Array, scales: Array, numbers: Array, indices: Array,
-    scratch: Array, sums: Array, totals: Array, stage: int, steps: Array, foreign: bool, x: Array, new: Array,
+    scratch: Array, sums: Array, totals: Array, stage: int, steps: Array, foreign: Array, x: Array, new: Array,
     v: Array, last: Array, out: Array, given: Array, normal: Array,
 ) -> bool:  # fmt: skip
     """Carry out the last relaxation, then ``t = L x + v / sigma``, ``b = prox(t)``, ``out = sigma (t - b)``.
 
-    A non-empty ``normal`` receives ``b - L new``. If ``foreign``, it and ``out`` arrive holding the products
-    of operators without a kernel.
+    A non-empty ``normal`` receives ``b - L new``. Where operators have no kernel, ``foreign`` holds their
+    product with ``x``, and ``normal`` arrives holding that with ``new``. ``given`` takes ``t`` to a prox
+    without a kernel, and brings ``b`` back. That prox may spoil ``t``, so a copy waits in ``out``.
     """
-    r, sigma, inverse = steps[0], steps[1], steps[2]
-    bands = scales.size, _at(table, 0), _at(scales, 0), _at(numbers, 0), _at(indices, 0)
-    t = _at(scratch, 3 * member * scratch.shape[2])
-    b, spare = _at(t, scratch.shape[2]), _at(t, 2 * scratch.shape[2])
+    bands = scales.size, at(table, 0), at(scales, 0), at(numbers, 0), at(indices, 0)
+    t = at(scratch, 2 * member * scratch.shape[2])
+    factors, has_foreign, with_normal = at(t, scratch.shape[2]), foreign.size > 0, normal.size > 0
     done = np.int64(0)
     while True:
-        index = _claim(_at(board, 0), member, done)
+        index = _claim(at(board, 0), member, done)
         if index < 0:
-            return _add_up(index, board[TILES], _at(sums, 0), _at(totals, 0))
+            return _add_up(index, board[TILES], at(sums, 0), at(totals, 0))
         done += 1
-        tile, total = _at(tiles, TILE_COLUMNS * index), _at(sums, SUM_COLUMNS * index)
-        n = tile[1]
-        for row in range(tile[2]):
-            at, argument = tile[0] + row * tile[3], _at(t, row * n)
-            _start_dual(n, argument, _at(v, at), _at(last, at), r, inverse)
+        tile, own_sums = at(tiles, TILE_COLUMNS * index), at(sums, SUM_COLUMNS * index)
+        n, kind, first = tile[1], tile[4], at(numbers, tile[6])
+        added = kind >= GROUPS or stage != FUSED
+        for row in range(0 if stage == FINISH else tile[2]):
+            i = tile[0] + row * tile[3]
+            argument = at(given, i) if stage == ARGUMENT else at(t, row * n)
+            _begin(n, argument, has_foreign, at(foreign, i))
             if stage != RELAX:
-                if foreign:
-                    _add_scaled(n, argument, steps[3], _at(out, at))
-                _add_bands(n, argument, at, _at(x, 0), *bands)
-        if stage == FUSED:
-            _prox(b, t, tile, inverse, _at(numbers, 0), spare)
-        elif stage == FINISH:
-            b = _at(given, tile[0])
-        else:
-            _copy(n if stage == ARGUMENT else 0, _at(given, tile[0]), t)
+                _add_bands(n, argument, i, at(x, 0), *bands)
+            if added:
+                _add_dual(n, argument, at(v, i), at(last, i), steps[0], steps[2])
+        arguments = at(out, tile[0]) if stage == FINISH else t
+        if stage == FINISH:
+            kind, first = EQUALS, at(given, tile[0])
+        elif stage != FUSED:
+            _begin(n if stage == ARGUMENT else 0, at(out, tile[0]), stage == ARGUMENT, at(given, tile[0]))
             continue
-        gap = 0.0
-        total[0] = total[1] = total[2] = total[3] = 0.0
+        elif added:
+            _group_factors(factors, t, n, tile, steps[2], at(numbers, 0))
+            kind, first = _SCALED, factors
+        own_sums[0] = own_sums[1] = own_sums[2] = own_sums[3] = 0.0
         for row in range(tile[2]):
-            at, prox = tile[0] + row * tile[3], _at(b, row * n)
-            _finish_dual(n, total, _at(out, at), _at(t, row * n), prox, _at(v, at), sigma, inverse)
-            if normal.size:
-                image = _at(normal, at)
-                _clear(0 if foreign else n, image)
-                _add_bands(n, image, at, _at(new, 0), *bands)
-                for j in range(n):
-                    image[j] = prox[j] - image[j]
-                gap += _dot(n, image, image)
-        if normal.size:
-            total[1] = gap
+            i = tile[0] + row * tile[3]
+            if with_normal:
+                _begin(0 if has_foreign else n, at(normal, i), has_foreign, t)
+                _add_bands(n, at(normal, i), i, at(new, 0), *bands)
+            _dual_row(
+                n, own_sums, at(out, i), at(arguments, row * n), at(v, i), at(last, i), at(steps, 0), added,
+                with_normal, at(normal, i), kind, at(numbers, tile[5]), first, at(numbers, tile[7]),
+            )  # fmt: skip
 
 
-@summing
-def _finish_primal(
-    n: int, sums: Pointer, s: Pointer, p: Pointer, a: Pointer, ltv: Pointer, ltb: Pointer, tau: Any
-) -> None:
-    dd = ds = ss = point = subgradient = 0.0
+@helper
+def _stationarity_row(
+    n: int, sums: Pointer, p: Pointer, a: Pointer, ltv: Pointer, ltb: Pointer, earlier: Pointer, last: Pointer,
+    tau: Any, with_normal: bool, normal: Pointer,
+) -> None:  # fmt: skip
+    """``L* b*`` comes in two parts: from the ``last`` link, and from the ``earlier`` ones."""
+    dd = ds = ss = point = subgradient = coupled = wide_zeros()
     inverse = np.float32(1) / tau
-    for j in range(n):
-        prox = a[j]
-        d = p[j] - prox
-        force = inverse * d - ltv[j]
-        s[j] = residual = force + ltb[j]
-        dd += np.float64(d) * np.float64(d)
-        ds += np.float64(d) * np.float64(residual)
-        ss += np.float64(residual) * np.float64(residual)
-        point += np.float64(prox) * np.float64(prox)
-        subgradient += np.float64(force) * np.float64(force)
-    sums[0], sums[1], sums[2] = dd, ds * tau, ss * tau * tau
-    sums[3], sums[4] = point, subgradient
+    for j in range(0, n, LANES):
+        prox, part = load(a, j, n), load(last, j, n)
+        d, adjoint = load(p, j, n) - prox, load(earlier, j, n) + part
+        force = inverse * d - load(ltv, j, n)
+        s = force + adjoint
+        store(ltb, j, n, adjoint)
+        if with_normal:
+            store(normal, j, n, s)
+        dd += wide(d) * wide(d)
+        ds += wide(d) * wide(s)
+        ss += wide(s) * wide(s)
+        point += wide(prox) * wide(prox)
+        subgradient += wide(force) * wide(force)
+        coupled += wide(part) * wide(part)
+    sums[0], sums[1], sums[2] = total(dd), total(ds) * tau, total(ss) * tau * tau
+    sums[3], sums[4], sums[5] = total(point), total(subgradient), total(coupled)
 
 
 @entry
 def stationarity_pass(
     board: Array, member: int, tiles: Array, table: Array, scales: Array, links: Array, numbers: Array,
-    indices: Array, scratch: Array, sums: Array, totals: Array, steps: Array, foreign: bool, new: Array,
+    indices: Array, scratch: Array, sums: Array, totals: Array, steps: Array, foreign: Array, new: Array,
     p: Array, a: Array, ltv: Array, ltb: Array, normal: Array,
 ) -> bool:  # fmt: skip
-    """``ltb = L* b*``, added to what it holds if ``foreign``. A non-empty ``normal`` receives ``a* + ltb``."""
-    tau, one = steps[0], steps[1]
-    spare = _at(scratch, 3 * member * scratch.shape[2])
+    """``ltb = L* b*``, where ``foreign`` holds the part without kernels. ``normal`` receives ``a* + ltb``."""
+    tau, one, foreign_is_one_link = steps[0], steps[1], steps[2] != 0
+    earlier = at(scratch, 2 * member * scratch.shape[2])
+    spare, count, has_foreign = at(earlier, scratch.shape[2]), links.size - 1, foreign.size > 0
     done = np.int64(0)
     while True:
-        index = _claim(_at(board, 0), member, done)
+        index = _claim(at(board, 0), member, done)
         if index < 0:
-            return _add_up(index, board[TILES], _at(sums, 0), _at(totals, 0))
+            return _add_up(index, board[TILES], at(sums, 0), at(totals, 0))
         done += 1
-        tile, total = _at(tiles, TILE_COLUMNS * index), _at(sums, SUM_COLUMNS * index)
-        at, n = tile[0], tile[1]
-        adjoint, coupled = _at(ltb, at), 0.0
-        for link in range(links.size - 1):
-            adds, first = foreign or link > 0, links[link]
-            part = spare if adds else adjoint
-            _clear(n, part)
-            bands = links[link + 1] - first, _at(table, BAND_COLUMNS * first), _at(scales, first)
-            _add_bands(n, part, at, _at(new, 0), *bands, _at(numbers, 0), _at(indices, 0))
-            coupled += _dot(n, part, part)
-            _add_scaled(n if adds else 0, adjoint, one, part)
-        s = _at(normal, at) if normal.size else spare
-        _finish_primal(n, total, s, _at(p, at), _at(a, at), _at(ltv, at), adjoint, tau)
-        total[5], total[6] = coupled, _dot(n if normal.size else 0, _at(p, at), _at(p, at))
+        tile, own_sums = at(tiles, TILE_COLUMNS * index), at(sums, SUM_COLUMNS * index)
+        i, n = tile[0], tile[1]
+        _begin(n, earlier, has_foreign, at(foreign, i))
+        coupled = _dot(n if foreign_is_one_link else 0, earlier, earlier)
+        for link in range(max(count, 1)):
+            is_last, first = link >= count - 1, links[link]
+            apart = is_last or has_foreign or link > 0
+            part = spare if apart else earlier
+            _begin(n if apart else 0, part, not apart, part)
+            bands = links[min(link + 1, count)] - first, at(table, BAND_COLUMNS * first), at(scales, first)
+            _add_bands(n, part, i, at(new, 0), *bands, at(numbers, 0), at(indices, 0))
+            if not is_last:
+                coupled += _dot(n, part, part)
+                _add_scaled(n if apart else 0, earlier, one, part)
+        _stationarity_row(
+            n, own_sums, at(p, i), at(a, i), at(ltv, i), at(ltb, i), earlier, spare, tau, normal.size > 0,
+            at(normal, i),
+        )  # fmt: skip
+        own_sums[5] += coupled
+        own_sums[6] = _dot(n if normal.size else 0, at(p, i), at(p, i))
 
 
 @entry
 def gram_pass(board: Array, member: int, tiles: Array, vectors: tuple[Array, ...], grams: Array) -> bool:
-    """The Gram matrix of the first few vectors, on each tile."""
+    """The lower triangle of the Gram matrix of the first few vectors, on each tile. It has 3 rows or more."""
     done = np.int64(0)
     while True:
-        index = _claim(_at(board, 0), member, done)
+        index = _claim(at(board, 0), member, done)
         if index < 0:
             return index == _ALL_DONE
         done += 1
-        at, n = tiles[index, 0], tiles[index, 1]
-        for i in range(grams.shape[1]):
+        start, n, size = tiles[index, 0], tiles[index, 1], grams.shape[1]
+        first, second, third = at(vectors[0], start), at(vectors[1], start), at(vectors[2], start)
+        xx = yx = yy = zx = zy = zz = wide_zeros()
+        for j in range(0, n, LANES):
+            x, y, z = wide(load(first, j, n)), wide(load(second, j, n)), wide(load(third, j, n))
+            xx, yx, yy = xx + x * x, yx + y * x, yy + y * y
+            zx, zy, zz = zx + z * x, zy + z * y, zz + z * z
+        gram = at(grams, index * size * size)
+        gram[0], gram[size], gram[size + 1] = total(xx), total(yx), total(yy)
+        gram[2 * size], gram[2 * size + 1], gram[2 * size + 2] = total(zx), total(zy), total(zz)
+        for i in range(3, size):
             for j in range(i + 1):
-                grams[index, i, j] = grams[index, j, i] = _dot(n, _at(vectors[i], at), _at(vectors[j], at))
+                gram[i * size + j] = _dot(n, at(vectors[i], start), at(vectors[j], start))
 
 
 @entry
 def combine_pass(
     board: Array, member: int, tiles: Array, weights: Array, vectors: tuple[Array, ...], x0: Array, x: Array
 ) -> bool:
-    """Set the first vector to the weighted sum, and ``x`` to ``x0`` less that unless ``x`` is empty."""
+    """Set the first vector to the weighted sum, and ``x`` to ``x0`` less that unless ``x`` is empty.
+
+    There are 3 weights or more. A later vector whose weight is zero is not read.
+    """
     done = np.int64(0)
     while True:
-        index = _claim(_at(board, 0), member, done)
+        index = _claim(at(board, 0), member, done)
         if index < 0:
             return index == _ALL_DONE
         done += 1
-        at, n = tiles[index, 0], tiles[index, 1]
-        total, weight = _at(vectors[0], at), weights[0]
-        for j in range(n):
-            total[j] *= weight
-        for i in range(1, weights.size):
-            _add_scaled(n if weights[i] != 0 else 0, total, weights[i], _at(vectors[i], at))
-        origin, point = _at(x0, at), _at(x, at)
-        for j in range(n if x.size else 0):
-            point[j] = origin[j] - total[j]
+        start, n = tiles[index, 0], tiles[index, 1]
+        out, second, third = at(vectors[0], start), at(vectors[1], start), at(vectors[2], start)
+        origin, point, own, then, last = at(x0, start), at(x, start), weights[0], weights[1], weights[2]
+        for j in range(0, n, LANES):
+            values = own * load(out, j, n)
+            if then != 0:
+                values += then * load(second, j, n)
+            if last != 0:
+                values += last * load(third, j, n)
+            store(out, j, n, values)
+            if x.size and weights.size == 3:
+                store(point, j, n, load(origin, j, n) - values)
+        for i in range(3, weights.size):
+            _add_scaled(n if weights[i] != 0 else 0, out, weights[i], at(vectors[i], start))
+        for j in range(0, n if x.size and weights.size > 3 else 0, LANES):
+            store(point, j, n, load(origin, j, n) - load(out, j, n))
+
+
+@entry
+def fold_pass(board: Array, member: int, tiles: Array, x: Array, signs: Array, bins: Array) -> bool:
+    """``bins[j] += signs[i + j] x[i * bins.size + j]`` for every ``i``. A tile is a range of bins."""
+    done = np.int64(0)
+    while True:
+        index = _claim(at(board, 0), member, done)
+        if index < 0:
+            return index == _ALL_DONE
+        done += 1
+        start = tiles[index, 0]
+        out = at(bins, start)
+        for i in range(x.size // bins.size + 1):
+            first = i * bins.size + start
+            n, values, factors = min(tiles[index, 1], x.size - first), at(x, first), at(signs, i + start)
+            for j in range(0, n, LANES):
+                store(out, j, n, load(out, j, n) + wide(load(factors, j, n) * load(values, j, n)))

@@ -8,10 +8,15 @@ from ...model.standard_form import Block, Link, StandardForm
 from .bands import Bands, real_bands, shifted
 from .tables import ROW, Pool, Taps, plain_tiles, prox_tiles, taps
 
+_SMALLEST_PLANE = 8 * ROW
+
 
 @dataclass
 class BlockPlan:
-    """One block's tiles, the bands that end in it, and the links without a kernel that do."""
+    """One block's tiles, the bands that end in it, and the links without a kernel that do.
+
+    ``lone`` is the only such link, if a kernel can read its product where the operator left it.
+    """
 
     span: slice
     plain: np.ndarray
@@ -19,6 +24,7 @@ class BlockPlan:
     has_prox_kernel: bool
     taps: Taps
     foreign: list[Link]
+    lone: Link | None = None
 
 
 @dataclass
@@ -70,10 +76,35 @@ class Plan:
         self.blocks = list(map(block_plan, form.blocks, arriving, foreign))
         self.primal, self.dual = self.blocks[:count], self.blocks[count:]
         self.foreign = [link for link in form.links if id(link) not in self.links]
+        for each in self.blocks:
+            if len(each.foreign) == 1 and each.foreign[0].direct:
+                each.lone = each.foreign[0]
+        self.gathered = [link for link in self.foreign if self.dual[link.branches[0].dual].lone is None]
+        self._line_up_tiles()
         self.numbers, self.indices = numbers.pack(), indices.pack()
         self.largest_tile = max(
             ROW, *(int((each.tiles[:, 1] * each.tiles[:, 2]).max()) for each in self.blocks)
         )
+
+    def _line_up_tiles(self) -> None:
+        """Order tiles by their place in the image, so that a thread's share is one region in every pass.
+
+        Otherwise each pass would fetch from the other cores' caches what the last one left there.
+        """
+        lengths = [each.span.stop - each.span.start for each in self.blocks]
+        strides = {int(stride) for each in self.blocks for stride in np.unique(each.tiles[:, 3])}
+        planes = sorted(size for size in strides.union(lengths) if size >= _SMALLEST_PLANE)
+        everywhere, places = [], []
+        for each, length in zip(self.blocks, lengths, strict=True):
+            plane = next((size for size in planes if length % size == 0), length or 1)
+            everywhere.append(plain_tiles(each.span.start, each.span.stop))
+            places.append(each.plain[:, 0] % plane / plane)
+            each.plain, each.tiles = (
+                tiles[np.argsort(tiles[:, 0] % plane, kind="stable")] for tiles in (each.plain, each.tiles)
+            )
+        order = np.argsort(np.concatenate(places), kind="stable")
+        self.all_tiles, self.by_block = np.concatenate(everywhere)[order], np.argsort(order)
+        self.first_tiles = np.cumsum([0, *map(len, everywhere[:-1])])
 
     def _link_bands(self, link: Link) -> Bands | None:
         operator = link.operator
