@@ -14,6 +14,7 @@ import pyproximal
 import pdba_ops as pdba
 
 from .inpainting_problem import Inpainting, Step, primal_dual_steps
+from .tables import row, table
 from .timing import hardware, median_seconds
 
 
@@ -26,19 +27,6 @@ def our_steps(solver: pdba.PDBA | pdba.ProjectiveSplitting, count: int) -> Step:
             solver.step()
 
     return steps
-
-
-def table(*header: str) -> None:
-    print()
-    row(*header)
-    row(*["---"] * len(header))
-
-
-def row(*cells: object) -> None:
-    print(
-        "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |",
-        flush=True,
-    )
 
 
 def inpainting(height: int, width: int, count: int) -> None:

@@ -8,7 +8,8 @@ from .case import Case
 from .peers import Peers, Points
 
 ACCURACIES = (1e-4, 1e-6)
-CAP = 10_000
+# The most iterations for each accuracy. Few runs need the first, but many would use up a larger second.
+CAPS = (100_000, 10_000)
 WEIGHTS = [10 ** (half_decades / 2) for half_decades in range(-8, 7)]
 # How far the search looks to each side, for each accuracy. The second search starts from the first's weight.
 NEIGHBOURS = (2, 1)
@@ -28,10 +29,10 @@ class Judge:
         """Take the next point, and say whether the run can stop."""
         self.iterations += 1
         self.least_error = min(self.least_error, self.case.error(x, self.optimum))
-        for level, accuracy in enumerate(ACCURACIES):
-            if self.counts[level] is None and self.least_error < accuracy:
+        for level, (accuracy, cap) in enumerate(zip(ACCURACIES, CAPS, strict=True)):
+            if self.counts[level] is None and self.least_error < accuracy and self.iterations <= cap:
                 self.counts[level] = self.iterations
-        return None not in self.counts or self.iterations >= CAP
+        return all(needed or self.iterations >= cap for needed, cap in zip(self.counts, CAPS, strict=True))
 
 
 def count(points: Points, judge: Judge) -> list[int | None]:
@@ -55,7 +56,7 @@ def best_on_grid(peers: Peers, case: Case, optimum: float) -> list[int | None]:
         return judge.counts[level] or np.inf, judge.least_error
 
     best, counts = WEIGHTS.index(1), []
-    for level, reach in enumerate(NEIGHBOURS):
+    for level, (reach, cap) in enumerate(zip(NEIGHBOURS, CAPS, strict=True)):
         budget = 50
         while True:
             needed = standing(best, level, budget)[0]
@@ -63,9 +64,9 @@ def best_on_grid(peers: Peers, case: Case, optimum: float) -> list[int | None]:
             leader = min((standing(index, level, min(budget, needed)), index) for index in near)[1]
             if leader != best:
                 best = leader
-            elif needed < np.inf or budget == CAP:
+            elif needed < np.inf or budget == cap:
                 break
             else:
-                budget = min(2 * budget, CAP)
+                budget = min(2 * budget, cap)
         counts.append(runs[best][1].counts[level])
     return counts

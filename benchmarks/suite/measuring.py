@@ -12,7 +12,7 @@ import pdba_ops as pdba
 
 from .case import Case
 from .catalogue import build
-from .counting import CAP, Judge, best_on_grid, count
+from .counting import CAPS, Judge, best_on_grid, count
 from .oracle import optimal_value
 from .peers import Peers, Points
 
@@ -47,10 +47,12 @@ def measure(name: str, reuse_peers: bool) -> dict[str, list[Cost]]:
     ours = _our_costs(case, judge())
     fixed, adaptive = _iteration_seconds(peers.fixed()), _iteration_seconds(peers.adaptive())
     seconds = {"tuned": fixed, "textbook": fixed, "adaptive": adaptive}
-    return {OURS: ours} | {
-        peer: [Cost(n or CAP, 2 * (n or CAP), each * (n or CAP), n is not None) for n in counts[peer]]
-        for peer, each in seconds.items()
-    }
+    return {OURS: ours} | {peer: _peer_costs(counts[peer], each) for peer, each in seconds.items()}
+
+
+def _peer_costs(counts: list[int | None], seconds: float) -> list[Cost]:
+    spent = [needed or cap for needed, cap in zip(counts, CAPS, strict=True)]
+    return [Cost(n, 2 * n, seconds * n, n == needed) for n, needed in zip(spent, counts, strict=True)]
 
 
 def _cached(key: str, reuse: bool, compute: Callable[[], Any]) -> Any:
@@ -66,11 +68,11 @@ def _our_costs(case: Case, judge: Judge) -> list[Cost]:
         problem = pdba.Problem([term.stock for term in case.f], [term.stock for term in case.g], case.grid)
         return pdba.solve(problem, x0=case.x0, tol=0, niter=niter, callback=callback)
 
-    solve(CAP, judge)
+    solve(max(CAPS), judge)
     costs = []
-    for needed in judge.counts:
+    for needed, cap in zip(judge.counts, CAPS, strict=True):
         start = time.perf_counter()
-        result = solve(needed or CAP)
+        result = solve(needed or cap)
         seconds = time.perf_counter() - start
         products = result.n_matvec + result.n_rmatvec
         costs.append(Cost(result.niter, products, seconds, needed is not None))

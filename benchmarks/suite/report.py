@@ -2,15 +2,15 @@
 
 from statistics import geometric_mean
 
-from .counting import ACCURACIES, CAP
+from .counting import ACCURACIES, CAPS
 from .measuring import OURS, TIMED_PEER_ITERATIONS, Cost
 
 Results = dict[str, dict[str, list[Cost]]]
 
 _LEGEND = f"""\
 A cell holds iterations / operator applications / seconds until the relative objective error and every relative
-constraint violation are under the accuracy. `>` marks a run that hit the cap of {CAP} iterations: it enters the
-means at the cap. The last column is the tuned peer's cost over ours, with losses in bold.
+constraint violation are under the accuracy. `>` marks a run that hit its cap, of {CAPS[0]:,} or {CAPS[1]:,} iterations:
+it enters the means at the cap. The last column is the tuned peer's cost over ours, with losses in bold.
 
 - {OURS}: `solve` with its defaults. Its set-up is counted, but not compilation.
 - tuned: PrimalDual with the best primal weight of a half-decade grid, chosen for each problem and accuracy.
