@@ -84,7 +84,6 @@ def noise(size: int, dtype: np.dtype, seed: int) -> np.ndarray:
     """A seeded vector with entries uniform in [-1, 1], the same in either precision."""
     real = np.finfo(dtype).dtype
     count = size * (2 if dtype.kind == "c" else 1)
-    values = np.random.default_rng(seed).random(count, dtype=np.float32).astype(real, copy=False)
-    values *= 2
-    values -= 1
-    return values.view(dtype)
+    # Raw bits are quick, and stay the same in every NumPy release, which the sketches in checkpoints rely on.
+    integers = np.random.PCG64(seed).random_raw(count // 4 + 1).astype("<u8", copy=False).view("<i2")
+    return np.multiply(integers[:count], 2.0**-15, dtype=real).view(dtype)

@@ -8,12 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..arrays import aligned_copy, aligned_zeros, keep_freed_memory
+from ..arrays import aligned_copy, aligned_zeros
 from ..geometry.memory import PlainArithmetic
 from ..model.shield import NotFiniteError
 from ..model.standard_form import Block, Link, StandardForm
-
-_TEMPORARIES = 6  # primal-dual vectors that a foreign product may allocate and free
 
 
 class PrimalSums(NamedTuple):
@@ -72,8 +70,6 @@ class Backend(ABC):
 
     def allocate(self, start: np.ndarray) -> None:
         """Adopt ``start`` as the iterate. This comes after set-up, whose temporaries are gone by then."""
-        if self._keeps_last_output:
-            keep_freed_memory(_TEMPORARIES * start.nbytes)
         self._x, self.output = start, self._copy(start)
         self._next = self._copy(start) if self._keeps_last_output else self.output
         self._ltv, self._ltb = (aligned_zeros(self.form.primal_length, start.dtype) for _ in range(2))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pylops
 
-from ..arrays import working_dtype
+from ..arrays import keep_freed_memory, working_dtype
 from ..callers import callers_level
 from ..team import Team
 from . import policy
@@ -19,12 +19,16 @@ from .shield import BlockProx
 from .spaces import Spaces
 from .standard_form import Block, Branch, Link, StandardForm
 
+_TEMPORARIES = 5  # primal-dual vectors that set-up or a foreign product may allocate and free
+
 
 class Lowering:
     """Rewrites every term into exact proxes, and checks every operator. The outcome is ``form``."""
 
     def __init__(self, problem: Problem, spaces: Spaces, team: Team) -> None:
         self.problem, self.spaces = problem, spaces
+        vector = sum(space.size * spaces.working(space).itemsize for space in (*spaces.x, *spaces.y))
+        keep_freed_memory(_TEMPORARIES * vector)
         self.form = StandardForm(
             spaces, float(np.finfo(np.float32 if spaces.single else np.float64).eps), team
         )

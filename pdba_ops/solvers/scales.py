@@ -9,7 +9,6 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from ..backends import Backend
 from ..model.standard_form import Block, Link
@@ -216,5 +215,7 @@ def coupling(norms: np.ndarray) -> np.ndarray:
 
 def connected(norms: np.ndarray) -> np.ndarray:
     """Whether a chain of operators joins each pair of blocks."""
-    labels = connected_components(coupling(norms) > 0)[1]
-    return labels[:, None] == labels
+    joined = (coupling(norms) > 0) + np.eye(sum(norms.shape))
+    for _ in range(len(joined).bit_length()):  # each round doubles the chains' length
+        joined = np.sign(joined @ joined)
+    return joined > 0

@@ -33,9 +33,13 @@ if hasattr(os, "register_at_fork"):
 
 def _serve(mailbox: SimpleQueue) -> None:
     while True:
-        kernel, arguments = mailbox.get()
-        kernel(*arguments)
-        del arguments  # or the vectors of a finished solve would live on here
+        _help(*mailbox.get())
+
+
+def _help(job: list[tuple[Any, ...]], member: int) -> None:
+    """A finished job is empty, so that a helper's backlog keeps no vectors alive."""
+    for kernel, board, arguments in job.copy():
+        kernel(board, member, *arguments)
 
 
 def _hire(count: int) -> None:
@@ -63,8 +67,10 @@ def launch(kernel: Any, variant: Any, threads: int, tiles: int, *arguments: Any)
     board = _blank_board(tiles, threads).copy()  # a late helper may still look at the last one
     if len(_mailboxes) < threads - 1:
         _hire(threads - 1)
+    job = [(kernel, board, arguments)]
     for member in range(1, threads):
-        _mailboxes[member - 1].put((kernel, (board, member, *arguments)))
+        _mailboxes[member - 1].put((job, member))
     while not kernel(board, 0, *arguments):
         time.sleep(0)
+    job.clear()
     _compiled.add((kernel, variant))
