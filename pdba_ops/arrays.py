@@ -8,7 +8,7 @@ import numpy as np
 _CACHE_LINE = 64
 _DOUBLE = np.dtype(np.float64)
 _LARGEST_HEEDED_BLOCK = 31 * 2**20
-_SHORT = 8192  # BLAS starts no threads below this length
+_SHORT = 10_000  # BLAS starts no threads below this length
 
 
 def as_floating(value: Any, name: str) -> np.ndarray:

@@ -9,8 +9,8 @@ Results = dict[str, dict[str, list[Cost]]]
 
 _LEGEND = f"""\
 A cell holds iterations / operator applications / seconds until the relative objective error and every relative
-constraint violation are under the accuracy. `>` marks a run that hit its cap, of {CAPS[0]:,} or {CAPS[1]:,} iterations:
-it enters the means at the cap. The last column is the tuned peer's cost over ours, with losses in bold.
+constraint violation are under the accuracy. `>` marks a run that hit its cap, of {CAPS[0]:,} or {CAPS[1]:,}
+iterations: it enters the means at the cap. The last column is the tuned peer's cost over ours. Losses are bold.
 
 - {OURS}: `solve` with its defaults. Its set-up is counted, but not compilation.
 - tuned: PrimalDual with the best primal weight of a half-decade grid, chosen for each problem and accuracy.
