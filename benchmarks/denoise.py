@@ -1,6 +1,6 @@
 """Time tv.denoise against scikit-image and, if it is installed, prox_tv, at equal accuracy.
 
-Run as ``python benchmarks/denoise.py [isotropic | anisotropic]``. Each peer runs with its defaults. Its
+Run as ``python -m benchmarks.denoise [isotropic | anisotropic]``. Each peer runs with its defaults. Its
 objective's error, against a far more accurate answer, is then our ``tol``. Everything uses one thread.
 """
 
@@ -11,9 +11,10 @@ from functools import partial
 import numpy as np
 from skimage import data
 from skimage.restoration import denoise_tv_chambolle
-from timing import hardware, median_seconds
 
 from pdba_ops import tv
+
+from .timing import hardware, median_seconds
 
 try:
     from prox_tv import tv1_2d

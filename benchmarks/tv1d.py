@@ -1,6 +1,6 @@
 """Time TV1D against the direct methods of prox_tv, if that is installed.
 
-Run as ``python benchmarks/tv1d.py``. Every time is the best of several calls, allocation included.
+Run as ``python -m benchmarks.tv1d``. Every time is the best of several calls, allocation included.
 """
 
 import time

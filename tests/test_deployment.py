@@ -51,7 +51,7 @@ def test_peak_memory_is_under_eight_vectors_and_flat(nearest):
         pdba.solve(problem, tol=0, niter=niter, nearest=nearest, threads=2)
         peaks.append(tracemalloc.get_traced_memory()[1] / (3 * 250 * 260 * 8))
         tracemalloc.stop()
-    assert peaks[0] < 8 + nearest and peaks[1] < peaks[0] + 0.1
+    assert peaks[0] < 8 and peaks[1] < peaks[0] + 0.1
 
 
 IN_A_BARE_INSTALL = """
