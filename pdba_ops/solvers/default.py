@@ -41,7 +41,7 @@ class ProjectiveSplitting(Solver):
         problem: Problem,
         tau: Steps = None,
         sigma: Steps = None,
-        relaxation: float = 1.8,
+        relaxation: float = 1.65,
         *,
         nearest: bool = False,
         backend: str = "auto",

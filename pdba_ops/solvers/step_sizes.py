@@ -17,8 +17,9 @@ _LEAST_DEPTH = 0.1
 # Steps grow while q is above this and shrink below it, at these first rates per iteration.
 _AIMED_DEPTH, _GROWTH, _SHRINKAGE = 0.9, 0.07, 0.17
 _LARGEST_SCALE = 100.0
-# An epoch lasts this share of the iterations so far, and has a few samples, no closer than this gap.
-_EPOCH_SHARE, _SAMPLES, _SAMPLE_GAP = 0.15, 6, 5
+# An epoch lasts this share of the iterations so far, and has a few samples. Each costs a trip through memory,
+# so their gap is at first this short, and soon wider.
+_EPOCH_SHARE, _SAMPLES, _FIRST_GAP, _GAP, _WIDENING = 0.15, 6, 3, 5, 20
 # A block at rest keeps this share of a neighbour's step budget, so that it can react when it is needed.
 _LEAST_SHARE = 0.2
 # Without a solution some block travels for ever. Its weight stops this share of the digits from the first guess.
@@ -87,7 +88,7 @@ class TunedSteps(FixedSteps):
             self.first_guess
         )  # how many epochs running hit the limit, with their sign
         self.mark, self.window = Landmark(backend, backend.iterate), Window(backend)
-        self.began, self.next_sample, self.epoch_end = 0, _SAMPLE_GAP, _SAMPLE_GAP
+        self.began, self.next_sample, self.epoch_end = 0, _FIRST_GAP, _FIRST_GAP
         super().__init__(*self._proportions())
 
     def begin(self) -> None:
@@ -102,7 +103,7 @@ class TunedSteps(FixedSteps):
         self.mark.sketch = self.mark.sketched(self.backend.output)
         self.mark.sketch[len(self.tau) :] *= dual_factor
         self.window.open(0)
-        self.began, self.next_sample, self.epoch_end = n, _SAMPLE_GAP, _SAMPLE_GAP
+        self.began, self.next_sample, self.epoch_end = n, _FIRST_GAP, _FIRST_GAP
         self._tau, self._sigma = self._proportions()
         self._rescale(1.0)
 
@@ -121,7 +122,7 @@ class TunedSteps(FixedSteps):
             self.window.sample()
             if n >= self.epoch_end:
                 restarted = self._end_epoch(n, move, sums)
-            self.next_sample = n + max(_SAMPLE_GAP, int(_EPOCH_SHARE * n) // _SAMPLES)
+            self.next_sample = n + max(_least_gap(n), int(_EPOCH_SHARE * n) // _SAMPLES)
         self.window.time += 0 if restarted else move.r
         self._rescale(min(self.scale * _scale_change(n, move), _LARGEST_SCALE))
         return restarted
@@ -136,7 +137,7 @@ class TunedSteps(FixedSteps):
         restarted = self.window.review(n, move.residual, self.tau + self.sigma)
         self.mark.sketch = sketch
         self._tau, self._sigma = self._proportions()
-        self.epoch_end = n + max(min(n, 2 * _SAMPLE_GAP), int(_EPOCH_SHARE * n))
+        self.epoch_end = n + max(min(n, 2 * _least_gap(n)), int(_EPOCH_SHARE * n))
         return restarted
 
     def _reweigh(self, n: int, moved: np.ndarray, residuals: np.ndarray) -> None:
@@ -188,6 +189,10 @@ class TunedSteps(FixedSteps):
         self.window.restore(state["window"])
         self._tau, self._sigma = self._proportions()
         super().restore(state)
+
+
+def _least_gap(n: int) -> int:
+    return min(_FIRST_GAP + n // _WIDENING, _GAP)
 
 
 def _scale_change(n: int, move: Move) -> float:

@@ -52,7 +52,7 @@ class Stopping:
         self.eps, self.names = form.eps, [block.name for block in form.blocks]
         self.rows, self.columns = scales.norms.tolist(), scales.norms.T.tolist()
         # A block counts as zero only well below tol, as far as the precision allows.
-        self.margin = 3e-2 if form.eps > 1e-10 else 1e-3
+        self.margin = 1e-2 if form.eps > 1e-10 else 1e-3
         count = len(form.primal)
         # Among constraints alone, any feasible point is a solution, and no weak term needs the margin.
         margins = np.where((connected(scales.norms) @ ~scales.indicator)[:count], self.margin, 1.0)
