@@ -100,4 +100,4 @@ def test_kernels_are_cached_on_disk():
     from pdba_ops.backends.compiled import kernels
 
     denoised(0)
-    assert list(Path(kernels.dual_pass.stats.cache_path).glob("kernels.dual_pass*.nbc"))
+    assert list(Path(kernels.cut_pass.stats.cache_path).glob("kernels.cut_pass*.nbc"))

@@ -140,6 +140,34 @@ def test_subclasses_and_patched_objects_are_not_mistaken_for_stock():
         np.testing.assert_allclose(result.x, 3 / 5)
 
 
+@pytest.mark.parametrize("dims", [(3, 150, 170), (150, 170, 3), (30, 41, 50), (70_001,)])
+@pytest.mark.parametrize("dtype", ["float64", "complex64"])
+def test_a_sweep_in_strips_equals_three_passes_bit_for_bit(dims, dtype):
+    rng, size = np.random.default_rng(5), int(np.prod(dims))
+    picks = rng.integers(0, size, size // 4)
+    identity, differences = pl.Identity(size, dtype=dtype), gradient(dims, dtype)
+    rows = [
+        (pp.L21(len(dims), 0.3), [differences, -differences]),
+        (pp.L1(), [None, pl.Laplacian(dims, (0, -1), edge=True, dtype=dtype)]),
+        (pp.L2(b=draw(rng, dtype, size)), [pl.Diagonal(draw(rng, dtype, size), dtype=dtype), identity]),
+        (pp.L2(), [pl.Restriction(size, np.sort(picks), dtype=dtype), None]),
+        (pp.L2(), [None, pl.Restriction(size, picks, dtype=dtype)]),
+    ]
+    x0 = [draw(rng, dtype, size), draw(rng, dtype, size)]
+    for count, method in ((4, pdba.ProjectiveSplitting), (4, pdba.PDBA), (5, pdba.ProjectiveSplitting)):
+        g, L = map(list, zip(*rows[:count], strict=True))
+        solvers = [method(pdba.Problem([pp.L21(1, 0.1), pp.L1(0.1)], g, L), threads=3) for _ in range(2)]
+        for solver in solvers:
+            solver.setup(x0, tol=0)
+        strips, *borders = solvers[0]._run.backend._sweep
+        assert len(strips.starts) > 3 and len(borders) == 2
+        solvers[1]._run.backend._sweep = None
+        swept, passed = (solver.run(8) for solver in solvers)
+        np.testing.assert_array_equal(flat([*swept.x, *swept.y]), flat([*passed.x, *passed.y]))
+        np.testing.assert_array_equal(swept.history.dual_residual, passed.history.dual_residual)
+        assert (swept.n_matvec, swept.n_rmatvec) == (passed.n_matvec, passed.n_rmatvec)
+
+
 def test_the_thread_count_does_not_change_a_bit():
     image = np.random.default_rng(4).random(300 * 310)
     problem = pdba.Problem(pp.L2(b=image), pp.L21(2, 0.2), gradient((300, 310)))

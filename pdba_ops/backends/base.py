@@ -54,8 +54,8 @@ class Pull(NamedTuple):
 class Backend(ABC):
     """The vectors of a solve, and the arithmetic on them.
 
-    ``iterate`` is ``(p, v)`` and ``output`` is ``(a, b*)``, both flat and real. A cut is `primal_prox`,
-    `dual_prox`, `stationarity` and `measure`, in that order. One that raises changes neither vector.
+    ``iterate`` is ``(p, v)`` and ``output`` is ``(a, b*)``, both flat and real. A `cut` that raises
+    changes neither.
     """
 
     name: str
@@ -64,7 +64,6 @@ class Backend(ABC):
 
     def __init__(self, form: StandardForm) -> None:
         self.form = form
-        self._sums = np.zeros((len(form.blocks), len(PrimalSums._fields)))
         self._shares = np.array([block.share for block in form.blocks])
         self._plain = PlainArithmetic([block.span for block in form.blocks])
 
@@ -109,6 +108,18 @@ class Backend(ABC):
         """What the primal block receives from the dual blocks of ``link``, as a new array."""
         return link.adjoint(duals).copy()
 
+    def cut(
+        self, tau: Sequence[float], sigma: Sequence[float], refresh: bool, pull: Pull | None = None,
+        normal: np.ndarray | None = None,
+    ) -> Sums:  # fmt: skip
+        """Find the next output and its inner products. With ``refresh``, ``L* v`` is computed afresh."""
+        if refresh:
+            self.refresh_ltv()
+        self.primal_prox(tau, pull)
+        self.dual_prox(sigma, normal)
+        self.stationarity(tau, normal)
+        return self.measure(tau, sigma)
+
     @abstractmethod
     def refresh_ltv(self) -> None:
         """Compute ``L* v`` afresh."""
@@ -132,11 +143,14 @@ class Backend(ABC):
     def relax(self, r: float, tau: Sequence[float]) -> None:
         """``p -= r w``, ``v -= r e`` and ``L* v -= r L* e``."""
 
+    @abstractmethod
+    def _own_sums(self) -> np.ndarray:
+        """This process's part of the cut's inner products, with a row for each block."""
+
     def measure(self, tau: Sequence[float], sigma: Sequence[float]) -> Sums:
         """End the cut: add up its inner products over the team, and publish its output."""
-        form = self.form
-        sums = self._sums if form.team.size == 1 else form.team.total(self._sums * self._shares[:, None])
-        rows = sums.tolist()
+        form, sums = self.form, self._own_sums()
+        rows = (sums if form.team.size == 1 else form.team.total(sums * self._shares[:, None])).tolist()
         for index, row in enumerate(rows):
             if not math.isfinite(sum(row)):
                 if not self._keeps_last_output:

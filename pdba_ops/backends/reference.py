@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import inner, real_view
 from ..model.standard_form import Link, StandardForm
-from .base import Backend, Pull
+from .base import Backend, PrimalSums, Pull
 
 
 def add_images(links: Sequence[Link], primal: list[np.ndarray], dual: list[np.ndarray]) -> None:
@@ -48,6 +48,7 @@ class NumpyBackend(Backend):
     def allocate(self, start: np.ndarray) -> None:
         super().allocate(start)
         form = self.form
+        self._sums = np.zeros((len(form.blocks), len(PrimalSums._fields)))
         self._links = [[link for link in form.links if link.primal == i] for i in range(len(form.primal))]
         self._at, self._ltv_at, self._ltb_at = (Views(form, v) for v in (self._x, self._ltv, self._ltb))
         self._views = {id(flat): Views(form, flat) for flat in (self.output, self._next)}
@@ -102,6 +103,9 @@ class NumpyBackend(Backend):
             dw, ww = step * inner(d, s), step * step * inner(s, s)
             iterate = 0.0 if normal is None else inner(p, p)
             self._sums[i] = inner(d, d), dw, ww, inner(a, a), subgradient, coupled, iterate
+
+    def _own_sums(self) -> np.ndarray:
+        return self._sums
 
     def relax(self, r: float, tau: Sequence[float]) -> None:
         h = self._ltv - self._ltb

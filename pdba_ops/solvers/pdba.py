@@ -97,11 +97,8 @@ class _Scheme5(Method):
         gamma = [self.gamma(n)] * len(backend.form.primal)
         inverse_mu = [1 / self.mu(n)] * len(backend.form.dual)
         self.lambda_ = self.relaxation(n)
-        backend.refresh_ltv()
-        backend.primal_prox(gamma)  # a = prox_{gamma f}(p - gamma L* v)
-        backend.dual_prox(inverse_mu, s)  # b = prox_{mu g}(L p + mu v), and s gets b - L a
-        backend.stationarity(gamma, s)  # s gets a* + L* b*
-        return backend.measure(gamma, inverse_mu)
+        # a = prox_{gamma f}(p - gamma L* v),  b = prox_{mu g}(L p + mu v),  s = (a* + L* b*, b - L a)
+        return backend.cut(gamma, inverse_mu, refresh=True, normal=s)
 
     def move(self, n: int, sums: Sums) -> dict[str, float]:
         # |p - a|^2 / gamma + |L p - b|^2 / mu, where L p - b = mu (b* - v)

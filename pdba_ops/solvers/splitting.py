@@ -23,16 +23,14 @@ class SequentialCut(Method):
             self.drift = _MOST_DRIFT
 
     def cut(self, n: int) -> Sums:
-        backend, tau, sigma = self.backend, self.steps.tau, self.steps.sigma
         if n == 0:
             self.steps.begin()
-        if self.drift >= _MOST_DRIFT:
-            backend.refresh_ltv()
+        # a = prox_{tau f}(p - tau L* v),  b* = prox_{sigma g*}(v + sigma L a),  w = p - a - tau L* (v - b*)
+        refresh = self.drift >= _MOST_DRIFT
+        sums = self.backend.cut(self.steps.tau, self.steps.sigma, refresh, self.pull)
+        if refresh:
             self.drift = 0.0
-        backend.primal_prox(tau, self.pull)  # a = prox_{tau f}(p - tau L* v)
-        backend.dual_prox(sigma)  # b* = prox_{sigma g*}(v + sigma L a)
-        backend.stationarity(tau)  # w = p - a - tau L* (v - b*)
-        return backend.measure(tau, sigma)
+        return sums
 
     def move(self, n: int, sums: Sums) -> dict[str, float]:
         depth = squared = size = 0.0

@@ -8,10 +8,11 @@ import numpy as np
 
 from ...arrays import aligned_zeros, real_view
 from ...model.standard_form import Block, Link, StandardForm
-from ..base import Backend, Pull
+from ..base import Backend, PrimalSums, Pull, Sums
 from ..reference import Views, add_adjoints, add_images
 from . import kernels
 from .plan import BlockPlan, Plan
+from .schedule import Jobs, Schedule
 from .tables import Taps, plain_tiles
 from .threads import launch
 
@@ -30,28 +31,61 @@ class CompiledBackend(Backend):
         self._plan = plan = self._plan_type(form)
         self._threads = threads or numba.config.NUMBA_NUM_THREADS
         self._real = form.real_dtype.type
-        self._none, self._scalars = np.zeros(0, self._real), np.zeros(5, self._real)
-        self._scalar_slots: Any = self._scalars.data
+        self._none = np.zeros(0, self._real)
         length = plan.largest_tile // 16 * 16 + 48  # whole cache lines, and no multiple of a page
-        self._scratch = aligned_zeros(self._threads * 2 * length, form.real_dtype).reshape(-1, 2, length)
+        scratch = aligned_zeros(self._threads * 2 * length, form.real_dtype).reshape(-1, 2, length)
         self._keeps_last_output = bool(plan.foreign) or not all(each.has_prox_kernel for each in plan.blocks)
         lengths = [each.span.stop - each.span.start for each in plan.blocks if not each.has_prox_kernel]
         self._argument = np.empty(max(lengths, default=0), self._real)  # of a prox without a kernel
-        self._tile_sums = [np.zeros((len(each.plain), kernels.SUM_COLUMNS)) for each in plan.primal]
-        self._tile_sums += [np.zeros((len(each.tiles), kernels.SUM_COLUMNS)) for each in plan.dual]
+        self._schedule = schedule = Schedule(plan)
+        self._tile_sums = np.zeros((schedule.sum_count, kernels.SUM_COLUMNS))
+        self._steps = np.zeros((len(form.blocks), kernels.STEP_COLUMNS), self._real)
+        bands = schedule.links, schedule.table, schedule.scales, plan.numbers, plan.indices
+        self._tables = *bands, scratch, self._tile_sums, self._steps
+        self._sweep = None
+        if not self._keeps_last_output and not form.team.distributed:
+            self._sweep = schedule.sweep(self._threads_for(form.length))
         # A relaxation waits for the next pass over each block, which saves a trip through memory.
         self._waiting = [0.0] * len(form.blocks)
         self._waiting_tau: Sequence[float] = [1.0] * len(form.primal)
 
-    def _launch(self, kernel: Any, reals: int, tiles: np.ndarray, *arguments: Any, variant: int = 0) -> None:
-        threads = max(1, min(self._threads, reals // _REALS_A_THREAD))
-        launch(kernel, (self._real, variant), threads, len(tiles), tiles, *arguments)
+    def _threads_for(self, reals: int) -> int:
+        return max(1, min(self._threads, reals // _REALS_A_THREAD))
 
-    def _steps(self, *numbers: float) -> np.ndarray:
-        """The scalars of the next pass, in the working precision."""
-        for place, number in enumerate(numbers):
-            self._scalar_slots[place] = number
-        return self._scalars
+    def _launch(self, kernel: Any, reals: int, tiles: np.ndarray, *arguments: Any, variant: int = 0) -> None:
+        launch(kernel, (self._real, variant), self._threads_for(reals), len(tiles), tiles, *arguments)
+
+    def _do(self, jobs: Jobs, stage: int, *vectors: Any, blocks: np.ndarray | None = None) -> None:
+        """Launch `kernels.cut_pass`, whose arguments from ``x`` on are ``vectors``."""
+        blocks = self._schedule.blocks if blocks is None else blocks
+        launch(
+            kernels.cut_pass, self._real, self._threads_for(jobs.reals), jobs.starts.size - 1,
+            jobs.starts, jobs.tasks, stage, blocks, *self._tables, *vectors,
+        )  # fmt: skip
+
+    def _vectors(
+        self, pull: Pull | None = None, normal: np.ndarray | None = None, foreign: np.ndarray | None = None,
+        foreign_is_one_link: bool = False, given: np.ndarray | None = None,
+    ) -> tuple[Any, ...]:  # fmt: skip
+        none = self._none
+        return (
+            self._x, self.output, self._next, self._ltv, self._ltb, none if pull is None else pull.centre,
+            none if normal is None else normal, none if foreign is None else foreign, foreign_is_one_link,
+            none if given is None else given,
+        )  # fmt: skip
+
+    def _set_primal_steps(self, i: int, tau: float, pull: Pull | None = None, refresh: bool = False) -> float:
+        """Hand the waiting relaxation and the steps to the next pass, and return the step of the prox."""
+        r, self._waiting[i] = self._waiting[i], 0.0
+        weight = 0.0 if pull is None else pull.weight
+        prox_step = tau / (1 + tau * weight)
+        self._steps[i] = r, self._waiting_tau[i], tau, prox_step * weight, prox_step, refresh
+        return prox_step
+
+    def _set_dual_steps(self, k: int, sigma: float) -> None:
+        index = len(self._plan.primal) + k
+        r, self._waiting[index] = self._waiting[index], 0.0
+        self._steps[index] = r, sigma, 1 / sigma, 0, 0, 0
 
     def _argument_of(self, block: Block) -> np.ndarray:
         return self._argument[: block.span.stop - block.span.start].view(block.dtype)
@@ -67,13 +101,14 @@ class CompiledBackend(Backend):
         self._launch(kernels.product_pass, out.size, block.plain, *tables, x, out, keep)
 
     def prox(self, block: Block, x: np.ndarray, tau: float) -> np.ndarray:
-        plan = next(each for each in self._plan.blocks if each.span == block.span)
-        if not plan.has_prox_kernel:
+        index = next(index for index, each in enumerate(self._plan.blocks) if each.span == block.span)
+        if not self._plan.blocks[index].has_prox_kernel:
             return super().prox(block, x, tau)
-        out = np.empty_like(x)
-        steps, point, none = self._steps(0, 0, 0, 0, tau), real_view(x), self._none
-        arguments = self._plan.numbers, self._scratch, kernels.FUSED, steps, point, point, none, none, none
-        self._launch(kernels.primal_pass, x.size, plan.tiles, *arguments, real_view(out))
+        # A primal pass, on a block that starts at 0 and has no step but the prox's.
+        jobs, out, none = self._schedule.prox(index), np.empty_like(x), self._none
+        self._steps[index] = 0, 0, 0, 0, tau, 0
+        vectors = real_view(x), none, real_view(out), real_view(x), none, none, none, none, False, none
+        self._do(jobs, kernels.FUSED, *vectors, blocks=np.zeros_like(self._schedule.blocks))
         return out
 
     def forward(self, link: Link, x: np.ndarray) -> dict[int, np.ndarray]:
@@ -115,51 +150,39 @@ class CompiledBackend(Backend):
         count = len(self._plan.primal)
         for index, r in enumerate(self._waiting):
             if r and index < count:
-                self._primal_pass(index, kernels.RELAX, (1, 0, 1), self._none, self._none)
+                self._set_primal_steps(index, 1.0)
+                self._do(self._schedule.primal[index], kernels.RELAX, *self._vectors())
             elif r:
-                self._dual_pass(index - count, kernels.RELAX, 1.0, self._none, self._none, None)
+                self._set_dual_steps(index - count, 1.0)
+                self._do(self._schedule.dual[index - count], kernels.RELAX, *self._vectors())
 
-    def _primal_pass(
-        self, i: int, stage: int, steps: tuple[float, ...], centre: np.ndarray, a: np.ndarray
-    ) -> None:
-        plan = self._plan.primal[i]
-        r, self._waiting[i] = self._waiting[i], 0.0
-        numbers = self._steps(r, self._waiting_tau[i], *steps)
-        p, ltv, last, ltb = (flat[plan.span] for flat in (self._x, self._ltv, self.output, self._ltb))
-        arguments = self._plan.numbers, self._scratch, stage, numbers, p, ltv, last, ltb, centre, a
-        self._launch(kernels.primal_pass, p.size, plan.tiles, *arguments)
+    def cut(
+        self, tau: Sequence[float], sigma: Sequence[float], refresh: bool, pull: Pull | None = None,
+        normal: np.ndarray | None = None,
+    ) -> Sums:  # fmt: skip
+        if self._sweep is None:
+            return super().cut(tau, sigma, refresh, pull, normal)
+        if refresh:
+            self._settle()
+        for i, step in enumerate(tau):
+            self._set_primal_steps(i, step, pull, refresh)
+        for k, step in enumerate(sigma):
+            self._set_dual_steps(k, step)
+        vectors = self._vectors(pull, normal)
+        for jobs in self._sweep:
+            self._do(jobs, kernels.FUSED, *vectors)
+        self._count(1 if normal is None else 2, 2 if refresh else 1)
+        return self.measure(tau, sigma)
 
     def primal_prox(self, tau: Sequence[float], pull: Pull | None = None) -> None:
         for i, (block, plan) in enumerate(zip(self.form.primal, self._plan.primal, strict=True)):
-            weight, centre = (0.0, self._none) if pull is None else (pull.weight, pull.centre[plan.span])
-            prox_step = tau[i] / (1 + tau[i] * weight)
-            steps = tau[i], prox_step * weight, prox_step
+            prox_step, jobs = self._set_primal_steps(i, tau[i], pull), self._schedule.primal[i]
             if plan.has_prox_kernel:
-                self._primal_pass(i, kernels.FUSED, steps, centre, self._next[plan.span])
+                self._do(jobs, kernels.FUSED, *self._vectors(pull))
             else:
                 t = self._argument_of(block)
-                self._primal_pass(i, kernels.ARGUMENT, steps, centre, real_view(t))
+                self._do(jobs, kernels.ARGUMENT, *self._vectors(pull, given=real_view(t)))
                 block.view(self._next)[:] = block.prox(t, prox_step)
-
-    def _dual_pass(
-        self,
-        k: int,
-        stage: int,
-        sigma: float,
-        foreign: np.ndarray,
-        given: np.ndarray,
-        normal: np.ndarray | None,
-    ) -> None:
-        plan, index = self._plan.dual[k], len(self._plan.primal) + k
-        r, self._waiting[index] = self._waiting[index], 0.0
-        v, span = self._x[plan.span], plan.span
-        self._launch(
-            kernels.dual_pass, v.size, plan.tiles, plan.taps.table, plan.taps.scales, self._plan.numbers,
-            self._plan.indices, self._scratch, self._tile_sums[index], self._sums[index], stage,
-            self._steps(r, sigma, 1 / sigma), foreign,
-            self._next if normal is None else self._x, self._next, v, self.output[span], self._next[span],
-            given, self._none if normal is None else normal[span],
-        )  # fmt: skip
 
     def dual_prox(self, sigma: Sequence[float], normal: np.ndarray | None = None) -> None:
         form = self.form
@@ -170,37 +193,33 @@ class CompiledBackend(Backend):
             if normal is not None:
                 add_images(foreign, new.primal, Views(form, normal).dual)
         for k, (block, plan) in enumerate(zip(form.dual, self._plan.dual, strict=True)):
-            image = self._next[plan.span] if plan.foreign else self._none
-            if plan.lone is not None and normal is None:
-                image = _for_kernels(
-                    plan.lone.operator.forward(form.primal[plan.lone.primal].view(self._next))
-                )
+            image, jobs = self._next[plan.span] if plan.foreign else None, self._schedule.dual[k]
+            if (link := plan.lone) is not None and normal is None:
+                image = _for_kernels(link.operator.forward(form.primal[link.primal].view(self._next)))
+            self._set_dual_steps(k, sigma[k])
             if plan.has_prox_kernel:
-                self._dual_pass(k, kernels.FUSED, sigma[k], image, self._none, normal)
+                self._do(jobs, kernels.FUSED, *self._vectors(None, normal, image))
             else:
                 t = self._argument_of(block)
-                self._dual_pass(k, kernels.ARGUMENT, sigma[k], image, real_view(t), normal)
+                self._do(jobs, kernels.ARGUMENT, *self._vectors(None, normal, image, given=real_view(t)))
                 b = _for_kernels(block.prox(t, 1 / sigma[k]))
-                self._dual_pass(k, kernels.FINISH, sigma[k], image, b, normal)
+                self._do(jobs, kernels.FINISH, *self._vectors(None, normal, image, given=b))
         self._count(1 if normal is None else 2, 0)
 
     def stationarity(self, tau: Sequence[float], normal: np.ndarray | None = None) -> None:
         for i, plan in enumerate(self._plan.primal):
-            span, foreign, coupled = plan.span, self._none, 0.0
-            p, a, ltv, ltb = self._x[span], self._next[span], self._ltv[span], self._ltb[span]
+            foreign = None
             if plan.lone is not None:
                 foreign = _for_kernels(plan.lone.adjoint(Views(self.form, self._next).dual))
             elif plan.foreign:
-                foreign, coupled = ltb, self._foreign_adjoints(i, self._next, self._ltb)
-            self._launch(
-                kernels.stationarity_pass, p.size, plan.plain, *plan.taps, self._plan.numbers,
-                self._plan.indices, self._scratch, self._tile_sums[i], self._sums[i],
-                self._steps(tau[i], 1, plan.lone is not None), foreign, self._next, p, a, ltv, ltb,
-                self._none if normal is None else normal[span],
-            )  # fmt: skip
-            if coupled:
-                self._sums[i, 5] += coupled
+                foreign, coupled = self._ltb[plan.span], self._foreign_adjoints(i, self._next, self._ltb)
+                self._tile_sums[self._schedule.first_sums[i], PrimalSums._fields.index("coupled")] = coupled
+            vectors = self._vectors(None, normal, foreign, plan.lone is not None)
+            self._do(self._schedule.stationarity[i], kernels.FUSED, *vectors)
         self._count(0, 1)
+
+    def _own_sums(self) -> np.ndarray:
+        return np.add.reduceat(self._tile_sums, self._schedule.first_sums)
 
     def _padded(self, vectors: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
         length = next(length for length in _TUPLE_LENGTHS if length >= len(vectors))

@@ -1,7 +1,7 @@
 """The numba kernels. They share one file because numba's cache notices changes to a kernel's own file alone.
 
-Each pass over a block goes tile by tile, and does all its work on a tile while that is in cache. Sums are
-kept for each tile, so their total does not depend on which thread took which. Loops run on pointers, as
+A pass over a block goes tile by tile, and does all its work on a tile while that is in cache. Sums are
+kept for each tile, so their total depends neither on the order nor on the threads. Loops run on pointers, as
 slices take numba several times as long to compile. A pass returns whether every tile is done.
 """
 
@@ -31,6 +31,7 @@ from .machine import (
 Array = np.ndarray
 Pointer = Any
 Lanes = Any
+Bands = tuple[int, Pointer, Pointer, Pointer, Pointer]  # the last arguments of `_add_bands`
 
 RUNS, DIFFERENCES, WEIGHTED, PERIODIC, MASKED, PICKS = range(6)
 IDENTITY, EQUALS, _SCALED, BOX, ABSOLUTE, MODULUS, SQUARE, GROUPS, COMPLEX_GROUPS = range(9)
@@ -40,8 +41,10 @@ FUSED, RELAX, ARGUMENT, FINISH = range(4)
 TILES, THREADS, BELL, FINISHED, BOARD_STRIDE = 0, 1, 2, 8, 16
 _ALL_DONE, _LEFT = -1, -2
 _SPINS = 150_000  # a third of a millisecond or more
-# The widths of the tables of tiles, bands and sums.
-TILE_COLUMNS, BAND_COLUMNS, SUM_COLUMNS = 8, 7, 7
+# The widths of the tables. A task is a tile, then these three.
+TILE_COLUMNS, TASK_COLUMNS, BAND_COLUMNS, SUM_COLUMNS, STEP_COLUMNS = 8, 11, 7, 7, 6
+PASS, BLOCK, SUM_ROW = 8, 9, 10
+PRIMAL, DUAL, STATIONARITY = range(3)
 
 entry = kernel(_nrt=False, no_cfunc_wrapper=True)
 helper = kernel(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True)
@@ -70,17 +73,6 @@ def _claim(board: Pointer, member: int, done: int) -> int:
         if fetch_add(signal, 0) >= awaited:
             return _LEFT if member else _ALL_DONE
     return _LEFT
-
-
-@helper
-def _add_up(claimed: int, tiles: int, sums: Pointer, totals: Pointer) -> bool:
-    """Total the tiles' sums, if all are done."""
-    for column in range(SUM_COLUMNS if claimed == _ALL_DONE else 0):
-        running = 0.0
-        for tile in range(tiles):
-            running += sums[SUM_COLUMNS * tile + column]
-        totals[column] = running
-    return claimed == _ALL_DONE
 
 
 @helper
@@ -248,36 +240,30 @@ def _primal_row(
         store(out, j, n, _prox(t, j, n, kind, prox_tau, weight, first, second))
 
 
-@entry
-def primal_pass(
-    board: Array, member: int, tiles: Array, numbers: Array, scratch: Array, stage: int, steps: Array,
-    p: Array, ltv: Array, last_a: Array, ltb: Array, centre: Array, a: Array,
-) -> bool:  # fmt: skip
-    """Carry out the last relaxation, then ``a = prox(p - tau ltv)``, pulled towards ``centre``."""
-    spare = at(scratch, 2 * member * scratch.shape[2])
-    done = np.int64(0)
-    while True:
-        index = _claim(at(board, 0), member, done)
-        if index < 0:
-            return index == _ALL_DONE
-        done += 1
-        tile = at(tiles, TILE_COLUMNS * index)
-        start, n, rows, stride = tile[0], tile[1], tile[2], tile[3]
-        grouped = stage == FUSED and tile[4] >= GROUPS
-        kind = tile[4] if stage == FUSED and not grouped else IDENTITY
+@inlined
+def _primal_tile(
+    tile: Pointer, stage: int, steps: Pointer, bands: Bands, spare: Pointer, x: Pointer, p: Pointer,
+    ltv: Pointer, last_a: Pointer, ltb: Pointer, centre: Pointer, a: Pointer,
+) -> None:  # fmt: skip
+    """Carry out the last relaxation or compute ``ltv`` afresh, then ``a = prox(p - tau ltv)``."""
+    start, n, rows, stride, numbers = tile[0], tile[1], tile[2], tile[3], bands[3]
+    grouped = stage == FUSED and tile[4] >= GROUPS
+    kind = tile[4] if stage == FUSED and not grouped else IDENTITY
+    for row in range(rows):
+        i = start + row * stride
+        if steps[5] != 0:
+            _begin(n, at(ltv, i), steps[5] == 0, x)
+            _add_bands(n, at(ltv, i), i, x, *bands)
+        _primal_row(
+            n, spare if stage == RELAX else at(a, i), at(p, i), at(ltv, i), at(last_a, i), at(ltb, i),
+            at(centre, i), steps, kind, at(numbers, tile[5]), at(numbers, tile[6]), at(numbers, tile[7]),
+        )  # fmt: skip
+    if grouped:
+        _group_factors(spare, at(a, start), stride, tile, steps[4], numbers)
         for row in range(rows):
-            i = start + row * stride
-            _primal_row(
-                n, spare if stage == RELAX else at(a, i), at(p, i), at(ltv, i), at(last_a, i), at(ltb, i),
-                at(centre, i), at(steps, 0), kind, at(numbers, tile[5]), at(numbers, tile[6]),
-                at(numbers, tile[7]),
-            )  # fmt: skip
-        if grouped:
-            _group_factors(spare, at(a, start), stride, tile, steps[4], at(numbers, 0))
-            for row in range(rows):
-                values = at(a, start + row * stride)
-                for j in range(0, n, LANES):
-                    store(values, j, n, load(values, j, n) * load(spare, j, n))
+            values = at(a, start + row * stride)
+            for j in range(0, n, LANES):
+                store(values, j, n, load(values, j, n) * load(spare, j, n))
 
 
 @helper
@@ -326,57 +312,46 @@ def _dual_row(
     sums[3] += total(subgradient)
 
 
-@entry
-def dual_pass(
-    board: Array, member: int, tiles: Array, table: Array, scales: Array, numbers: Array, indices: Array,
-    scratch: Array, sums: Array, totals: Array, stage: int, steps: Array, foreign: Array, x: Array, new: Array,
-    v: Array, last: Array, out: Array, given: Array, normal: Array,
-) -> bool:  # fmt: skip
+@inlined
+def _dual_tile(
+    tile: Pointer, stage: int, steps: Pointer, bands: Bands, t: Pointer, factors: Pointer, sums: Pointer,
+    x: Pointer, new: Pointer, v: Pointer, last: Pointer, out: Pointer, given: Pointer,
+    has_foreign: bool, foreign: Pointer, with_normal: bool, normal: Pointer,
+) -> None:  # fmt: skip
     """Carry out the last relaxation, then ``t = L x + v / sigma``, ``b = prox(t)``, ``out = sigma (t - b)``.
 
-    A non-empty ``normal`` receives ``b - L new``. Where operators have no kernel, ``foreign`` holds their
-    product with ``x``, and ``normal`` arrives holding that with ``new``. ``given`` takes ``t`` to a prox
-    without a kernel, and brings ``b`` back. That prox may spoil ``t``, so a copy waits in ``out``.
+    ``normal`` receives ``b - L new``. It arrives holding the foreign operators' product with ``new``.
+    A prox without a kernel may spoil ``t``, so a copy waits in ``out``.
     """
-    bands = scales.size, at(table, 0), at(scales, 0), at(numbers, 0), at(indices, 0)
-    t = at(scratch, 2 * member * scratch.shape[2])
-    factors, has_foreign, with_normal = at(t, scratch.shape[2]), foreign.size > 0, normal.size > 0
-    done = np.int64(0)
-    while True:
-        index = _claim(at(board, 0), member, done)
-        if index < 0:
-            return _add_up(index, board[TILES], at(sums, 0), at(totals, 0))
-        done += 1
-        tile, own_sums = at(tiles, TILE_COLUMNS * index), at(sums, SUM_COLUMNS * index)
-        n, kind, first = tile[1], tile[4], at(numbers, tile[6])
-        added = kind >= GROUPS or stage != FUSED
-        for row in range(0 if stage == FINISH else tile[2]):
-            i = tile[0] + row * tile[3]
-            argument = at(given, i) if stage == ARGUMENT else at(t, row * n)
-            _begin(n, argument, has_foreign, at(foreign, i))
-            if stage != RELAX:
-                _add_bands(n, argument, i, at(x, 0), *bands)
-            if added:
-                _add_dual(n, argument, at(v, i), at(last, i), steps[0], steps[2])
-        arguments = at(out, tile[0]) if stage == FINISH else t
-        if stage == FINISH:
-            kind, first = EQUALS, at(given, tile[0])
-        elif stage != FUSED:
-            _begin(n if stage == ARGUMENT else 0, at(out, tile[0]), stage == ARGUMENT, at(given, tile[0]))
-            continue
-        elif added:
-            _group_factors(factors, t, n, tile, steps[2], at(numbers, 0))
-            kind, first = _SCALED, factors
-        own_sums[0] = own_sums[1] = own_sums[2] = own_sums[3] = 0.0
-        for row in range(tile[2]):
-            i = tile[0] + row * tile[3]
-            if with_normal:
-                _begin(0 if has_foreign else n, at(normal, i), has_foreign, t)
-                _add_bands(n, at(normal, i), i, at(new, 0), *bands)
-            _dual_row(
-                n, own_sums, at(out, i), at(arguments, row * n), at(v, i), at(last, i), at(steps, 0), added,
-                with_normal, at(normal, i), kind, at(numbers, tile[5]), first, at(numbers, tile[7]),
-            )  # fmt: skip
+    n, kind, numbers = tile[1], tile[4], bands[3]
+    first, added = at(numbers, tile[6]), kind >= GROUPS or stage != FUSED
+    for row in range(0 if stage == FINISH else tile[2]):
+        i = tile[0] + row * tile[3]
+        argument = at(given, i) if stage == ARGUMENT else at(t, row * n)
+        _begin(n, argument, has_foreign, at(foreign, i))
+        if stage != RELAX:
+            _add_bands(n, argument, i, x, *bands)
+        if added:
+            _add_dual(n, argument, at(v, i), at(last, i), steps[0], steps[2])
+    arguments = at(out, tile[0]) if stage == FINISH else t
+    if stage == FINISH:
+        kind, first = EQUALS, at(given, tile[0])
+    elif stage != FUSED:
+        _begin(n if stage == ARGUMENT else 0, at(out, tile[0]), stage == ARGUMENT, at(given, tile[0]))
+        return
+    elif added:
+        _group_factors(factors, t, n, tile, steps[2], numbers)
+        kind, first = _SCALED, factors
+    sums[0] = sums[1] = sums[2] = sums[3] = 0.0
+    for row in range(tile[2]):
+        i = tile[0] + row * tile[3]
+        if with_normal:
+            _begin(0 if has_foreign else n, at(normal, i), has_foreign, t)
+            _add_bands(n, at(normal, i), i, new, *bands)
+        _dual_row(
+            n, sums, at(out, i), at(arguments, row * n), at(v, i), at(last, i), steps, added,
+            with_normal, at(normal, i), kind, at(numbers, tile[5]), first, at(numbers, tile[7]),
+        )  # fmt: skip
 
 
 @helper
@@ -405,42 +380,83 @@ def _stationarity_row(
     sums[3], sums[4], sums[5] = total(point), total(subgradient), total(coupled)
 
 
+@inlined
+def _adjoint_parts(
+    i: int, n: int, earlier: Pointer, last: Pointer, bands: Bands, count: int, links: Pointer,
+    new: Pointer, has_foreign: bool,
+) -> float:  # fmt: skip
+    """Add the links' adjoints to ``earlier``, but for the ``last``. Return the sum of their squared norms."""
+    _, table, scales, numbers, indices = bands
+    coupled = 0.0
+    for link in range(max(count, 1)):
+        is_last, first = link >= count - 1, links[link] - links[0]
+        apart = is_last or has_foreign or link > 0
+        part, own = last if apart else earlier, links[min(link + 1, count)] - links[link]
+        _begin(n if apart else 0, part, not apart, part)
+        _add_bands(n, part, i, new, own, at(table, BAND_COLUMNS * first), at(scales, first), numbers, indices)
+        if not is_last:
+            coupled += _dot(n, part, part)
+            _add_scaled(n if apart else 0, earlier, np.float32(1), part)
+    return coupled
+
+
 @entry
-def stationarity_pass(
-    board: Array, member: int, tiles: Array, table: Array, scales: Array, links: Array, numbers: Array,
-    indices: Array, scratch: Array, sums: Array, totals: Array, steps: Array, foreign: Array, new: Array,
-    p: Array, a: Array, ltv: Array, ltb: Array, normal: Array,
+def cut_pass(
+    board: Array, member: int, starts: Array, tasks: Array, stage: int, blocks: Array, links: Array,
+    table: Array, scales: Array, numbers: Array, indices: Array, scratch: Array, sums: Array, steps: Array,
+    x: Array, last: Array, new: Array, ltv: Array, ltb: Array, centre: Array, normal: Array,
+    foreign: Array, foreign_is_one_link: bool, given: Array,
 ) -> bool:  # fmt: skip
-    """``ltb = L* b*``, where ``foreign`` holds the part without kernels. ``normal`` receives ``a* + ltb``."""
-    tau, one, foreign_is_one_link = steps[0], steps[1], steps[2] != 0
-    earlier = at(scratch, 2 * member * scratch.shape[2])
-    spare, count, has_foreign = at(earlier, scratch.shape[2]), links.size - 1, foreign.size > 0
+    """Do the jobs of a `Schedule`. ``centre``, ``normal``, ``foreign`` and ``given`` may be empty.
+
+    A row of ``steps`` is (r, last tau, tau, pull, the prox's tau, whether to compute ``ltv``) for a primal
+    block, and (r, sigma, 1 / sigma) for a dual one. ``foreign`` and ``given`` belong to one block: the product
+    of operators without a kernel, and the argument or the result of a prox without one.
+    """
+    first, second = (
+        at(scratch, 2 * member * scratch.shape[2]),
+        at(scratch, (2 * member + 1) * scratch.shape[2]),
+    )
+    has_foreign, with_normal = foreign.size > 0, normal.size > 0
     done = np.int64(0)
     while True:
-        index = _claim(at(board, 0), member, done)
-        if index < 0:
-            return _add_up(index, board[TILES], at(sums, 0), at(totals, 0))
+        job = _claim(at(board, 0), member, done)
+        if job < 0:
+            return job == _ALL_DONE
         done += 1
-        tile, own_sums = at(tiles, TILE_COLUMNS * index), at(sums, SUM_COLUMNS * index)
-        i, n = tile[0], tile[1]
-        _begin(n, earlier, has_foreign, at(foreign, i))
-        coupled = _dot(n if foreign_is_one_link else 0, earlier, earlier)
-        for link in range(max(count, 1)):
-            is_last, first = link >= count - 1, links[link]
-            apart = is_last or has_foreign or link > 0
-            part = spare if apart else earlier
-            _begin(n if apart else 0, part, not apart, part)
-            bands = links[min(link + 1, count)] - first, at(table, BAND_COLUMNS * first), at(scales, first)
-            _add_bands(n, part, i, at(new, 0), *bands, at(numbers, 0), at(indices, 0))
-            if not is_last:
-                coupled += _dot(n, part, part)
-                _add_scaled(n if apart else 0, earlier, one, part)
-        _stationarity_row(
-            n, own_sums, at(p, i), at(a, i), at(ltv, i), at(ltb, i), earlier, spare, tau, normal.size > 0,
-            at(normal, i),
-        )  # fmt: skip
-        own_sums[5] += coupled
-        own_sums[6] = _dot(n if normal.size else 0, at(p, i), at(p, i))
+        for number in range(at(starts, job)[0], at(starts, job)[1]):
+            task = at(tasks, TASK_COLUMNS * number)
+            block, own_steps = at(blocks, 3 * task[BLOCK]), at(steps, STEP_COLUMNS * task[BLOCK])
+            offset, own_links, own_sums = block[0], at(links, block[1]), at(sums, SUM_COLUMNS * task[SUM_ROW])
+            bands = (
+                own_links[block[2]] - own_links[0], at(table, BAND_COLUMNS * own_links[0]),
+                at(scales, own_links[0]), at(numbers, 0), at(indices, 0),
+            )  # fmt: skip
+            if task[PASS] == PRIMAL:
+                _primal_tile(
+                    task, stage, own_steps, bands, first, at(x, 0), at(x, offset), at(ltv, offset),
+                    at(last, offset), at(ltb, offset), at(centre, offset),
+                    at(given, 0) if stage == ARGUMENT else at(new, offset),
+                )  # fmt: skip
+            elif task[PASS] == DUAL:
+                _dual_tile(
+                    task, stage, own_steps, bands, first, second, own_sums,
+                    at(x, 0) if with_normal else at(new, 0), at(new, 0), at(x, offset), at(last, offset),
+                    at(new, offset), at(given, 0), has_foreign, at(foreign, 0), with_normal, at(normal, offset),
+                )  # fmt: skip
+            else:
+                i, n = offset + task[0], task[1]
+                _begin(n, first, has_foreign, at(foreign, task[0]))
+                coupled = _dot(n if foreign_is_one_link else 0, first, first)
+                coupled += _adjoint_parts(
+                    task[0], n, first, second, bands, block[2], own_links, at(new, 0), has_foreign
+                )
+                _stationarity_row(
+                    n, own_sums, at(x, i), at(new, i), at(ltv, i), at(ltb, i), first, second, own_steps[2],
+                    with_normal, at(normal, i),
+                )  # fmt: skip
+                own_sums[5] += coupled
+                own_sums[6] = _dot(n if with_normal else 0, at(x, i), at(x, i))
 
 
 @entry

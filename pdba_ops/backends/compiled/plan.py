@@ -9,6 +9,7 @@ from .bands import Bands, real_bands, shifted
 from .tables import ROW, Pool, Taps, plain_tiles, prox_tiles, taps
 
 _SMALLEST_PLANE = 8 * ROW
+_STREAMED_TILE = 4 * ROW  # for passes over whole vectors, which need no scratch
 
 
 @dataclass
@@ -25,6 +26,11 @@ class BlockPlan:
     taps: Taps
     foreign: list[Link]
     lone: Link | None = None
+    plane: int = 1  # the block is a stack of images of this many reals
+
+    def place(self, tiles: np.ndarray) -> np.ndarray:
+        """How far through the image each tile starts, from 0 to 1."""
+        return tiles[:, 0] % self.plane / self.plane
 
 
 @dataclass
@@ -96,11 +102,11 @@ class Plan:
         planes = sorted(size for size in strides.union(lengths) if size >= _SMALLEST_PLANE)
         everywhere, places = [], []
         for each, length in zip(self.blocks, lengths, strict=True):
-            plane = next((size for size in planes if length % size == 0), length or 1)
-            everywhere.append(plain_tiles(each.span.start, each.span.stop))
-            places.append(each.plain[:, 0] % plane / plane)
+            each.plane = next((size for size in planes if length % size == 0), length or 1)
+            everywhere.append(plain_tiles(each.span.start, each.span.stop, _STREAMED_TILE))
+            places.append(each.place(everywhere[-1] - each.span.start))
             each.plain, each.tiles = (
-                tiles[np.argsort(tiles[:, 0] % plane, kind="stable")] for tiles in (each.plain, each.tiles)
+                tiles[np.argsort(each.place(tiles), kind="stable")] for tiles in (each.plain, each.tiles)
             )
         order = np.argsort(np.concatenate(places), kind="stable")
         self.all_tiles, self.by_block = np.concatenate(everywhere)[order], np.argsort(order)

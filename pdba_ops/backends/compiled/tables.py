@@ -153,11 +153,11 @@ def _formula(function: Any, is_complex: bool) -> _Formula | None:
     return None
 
 
-def plain_tiles(start: int, stop: int) -> np.ndarray:
+def plain_tiles(start: int, stop: int, length: int = ROW) -> np.ndarray:
     """Tiles with the identity for a prox. Columns: start, length, rows, stride, kind, three parameters."""
-    starts = np.arange(start, stop, ROW)
+    starts = np.arange(start, stop, length)
     tiles = np.zeros((starts.size, kernels.TILE_COLUMNS), np.int64)
-    tiles[:, 0], tiles[:, 1], tiles[:, 2] = starts, np.minimum(ROW, stop - starts), 1
+    tiles[:, 0], tiles[:, 1], tiles[:, 2] = starts, np.minimum(length, stop - starts), 1
     return tiles
 
 
