@@ -68,7 +68,7 @@ from pdba_ops.backends.compiled import kernels, tables, threads
 assert kernels.gram_pass.stats.cache_path is None
 grams = np.zeros((1, 3, 3))
 threads.launch(kernels.gram_pass, 0, 1, 1, tables.plain_tiles(0, 4), (np.ones(4),) * 3, grams)
-assert np.array_equal(grams[0], 4 * np.tri(3))
+assert np.all(grams == 4)
 """
 
 

@@ -65,6 +65,8 @@ class Backend(ABC):
     def __init__(self, form: StandardForm) -> None:
         self.form = form
         self._shares = np.array([block.share for block in form.blocks])
+        is_primal = np.arange(len(form.blocks)) < len(form.primal)
+        self._sides = np.array([is_primal, ~is_primal]) * self._shares
         self._plain = PlainArithmetic([block.span for block in form.blocks])
 
     def allocate(self, start: np.ndarray) -> None:
@@ -163,9 +165,9 @@ class Backend(ABC):
 
     def grams(self, vectors: Sequence[np.ndarray]) -> np.ndarray:
         """The Gram matrices of the primal parts and of the dual parts of flat vectors."""
-        by_block = self._block_grams(vectors) * self._shares[:, None, None]
-        count = len(self.form.primal)
-        return self.form.team.total(np.array([by_block[:count].sum(axis=0), by_block[count:].sum(axis=0)]))
+        by_block = self._block_grams(vectors)
+        by_side = self._sides @ by_block.reshape(len(by_block), -1)
+        return self.form.team.total(by_side.reshape(2, *by_block.shape[1:]))
 
     def _block_grams(self, vectors: Sequence[np.ndarray]) -> np.ndarray:
         return self._plain.grams(vectors)

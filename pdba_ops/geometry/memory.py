@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from operator import mul
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -101,8 +102,7 @@ class BestApproximation:
         normals, violations = self._remembered(n, depth)
         vectors = [self.back, cut, *normals]
         parts = self.arithmetic.grams(vectors)
-        gram = parts.sum(axis=0)
-        rows = gram.tolist()
+        rows = np.add.reduce(parts).tolist()
         if memory.label in ("C2", "C3") and normals:
             violations = [rows[2][2]]
         violations = [rows[0][0], rows[0][1] + depth(rows[1][1]), *violations]
@@ -114,14 +114,11 @@ class BestApproximation:
         self.arithmetic.combine(nu, vectors, self.x0, self.x)
         self._remember(vectors[1:], violations[1:])
 
-        weights = np.array(nu)
-        distance = _length(gram, weights)
         gain = math.nan
         if with_gain:
-            memoryless = multipliers(gram[:2, :2].tolist(), violations[:2], newest=1)
-            gain = _length(gram, weights - np.pad(memoryless, (0, len(normals)))) ** 2
-        weights[0] -= 1
-        return Move(distance, _length(parts[0], weights), gain)
+            plain = multipliers([row[:2] for row in rows[:2]], violations[:2], newest=1)
+            gain = _length(rows, [nu[0] - plain[0], nu[1] - plain[1], *nu[2:]]) ** 2
+        return Move(_length(rows, nu), _length(parts[0].tolist(), [nu[0] - 1, *nu[1:]]), gain)
 
     def _remembered(self, n: int, depth: Callable[[float], float]) -> tuple[list[np.ndarray], list[float]]:
         if self.previous is None:
@@ -178,8 +175,8 @@ class BestApproximation:
         self.normals = [np.array(state[f"normal{j}"]) for j in range(len(self.violations))]
 
 
-def _length(gram: np.ndarray, weights: np.ndarray) -> float:
-    return math.sqrt(max(weights @ gram @ weights, 0.0))
+def _length(gram: list[list[float]], weights: list[float]) -> float:
+    return math.sqrt(max(sum(map(mul, weights, (sum(map(mul, row, weights)) for row in gram))), 0.0))
 
 
 class PlainArithmetic:

@@ -18,6 +18,8 @@ from .threads import launch
 
 # Waking a thread takes as long as this many reals do.
 _REALS_A_THREAD = 24_000
+# Helpers stay awake between two launches, but not through foreign code, which may want the cores.
+_LONG_WAIT, _SHORT_WAIT = 300_000, 60_000
 # Kernels are compiled for each length of a tuple of vectors, so tuples are padded to one of a few.
 _TUPLE_LENGTHS = (4, 16, 64)
 
@@ -42,6 +44,7 @@ class CompiledBackend(Backend):
         self._steps = np.zeros((len(form.blocks), kernels.STEP_COLUMNS), self._real)
         bands = schedule.links, schedule.table, schedule.scales, plan.numbers, plan.indices
         self._tables = *bands, scratch, self._tile_sums, self._steps
+        self._spins = _SHORT_WAIT if self._keeps_last_output else _LONG_WAIT
         self._sweep = None
         if not self._keeps_last_output and not form.team.distributed:
             self._sweep = schedule.sweep(self._threads_for(form.length))
@@ -53,14 +56,15 @@ class CompiledBackend(Backend):
         return max(1, min(self._threads, reals // _REALS_A_THREAD))
 
     def _launch(self, kernel: Any, reals: int, tiles: np.ndarray, *arguments: Any, variant: int = 0) -> None:
-        launch(kernel, (self._real, variant), self._threads_for(reals), len(tiles), tiles, *arguments)
+        threads = self._threads_for(reals)
+        launch(kernel, (self._real, variant), threads, len(tiles), tiles, *arguments, spins=self._spins)
 
     def _do(self, jobs: Jobs, stage: int, *vectors: Any, blocks: np.ndarray | None = None) -> None:
         """Launch `kernels.cut_pass`, whose arguments from ``x`` on are ``vectors``."""
         blocks = self._schedule.blocks if blocks is None else blocks
         launch(
             kernels.cut_pass, self._real, self._threads_for(jobs.reals), jobs.starts.size - 1,
-            jobs.starts, jobs.tasks, stage, blocks, *self._tables, *vectors,
+            jobs.starts, jobs.tasks, stage, blocks, *self._tables, *vectors, spins=self._spins,
         )  # fmt: skip
 
     def _vectors(
@@ -231,8 +235,7 @@ class CompiledBackend(Backend):
         plan, count, padded = self._plan, len(vectors), self._padded(vectors)
         grams = np.zeros((len(plan.all_tiles), max(count, 3), max(count, 3)))
         self._launch(kernels.gram_pass, self.form.length, plan.all_tiles, padded, grams, variant=len(padded))
-        lower = np.add.reduceat(grams[plan.by_block], plan.first_tiles)[:, :count, :count]
-        return np.where(np.tri(count, dtype=bool), lower, lower.swapaxes(1, 2))
+        return np.add.reduceat(grams.take(plan.by_block, axis=0), plan.first_tiles)[:, :count, :count]
 
     def fold(self, x: np.ndarray, signs: np.ndarray, bins: np.ndarray) -> None:
         self._launch(kernels.fold_pass, x.size, plain_tiles(0, bins.size), x, signs, bins)

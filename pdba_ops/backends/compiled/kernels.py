@@ -38,9 +38,8 @@ IDENTITY, EQUALS, _SCALED, BOX, ABSOLUTE, MODULUS, SQUARE, GROUPS, COMPLEX_GROUP
 # How much of a pass runs. A prox without a kernel is called between ARGUMENT and FINISH.
 FUSED, RELAX, ARGUMENT, FINISH = range(4)
 # A board holds these about one launch, then a tile counter for each thread, a cache line apart.
-TILES, THREADS, BELL, FINISHED, BOARD_STRIDE = 0, 1, 2, 8, 16
+TILES, THREADS, BELL, SPINS, FINISHED, BOARD_STRIDE = 0, 1, 2, 3, 8, 16
 _ALL_DONE, _LEFT = -1, -2
-_SPINS = 150_000  # a third of a millisecond or more
 # The widths of the tables. A task is a tile, then these three.
 TILE_COLUMNS, TASK_COLUMNS, BAND_COLUMNS, SUM_COLUMNS, STEP_COLUMNS = 8, 11, 7, 7, 6
 PASS, BLOCK, SUM_ROW = 8, 9, 10
@@ -69,7 +68,7 @@ def _claim(board: Pointer, member: int, done: int) -> int:
             return first + taken
     signal, awaited = (bell, fetch_add(bell, 0) + 1) if member else (at(board, FINISHED), tiles)
     fetch_add(at(board, FINISHED), done)
-    for _ in range(_SPINS if done or not member else 0):
+    for _ in range(board[SPINS] if done or not member else 0):
         if fetch_add(signal, 0) >= awaited:
             return _LEFT if member else _ALL_DONE
     return _LEFT
@@ -461,7 +460,7 @@ def cut_pass(
 
 @entry
 def gram_pass(board: Array, member: int, tiles: Array, vectors: tuple[Array, ...], grams: Array) -> bool:
-    """The lower triangle of the Gram matrix of the first few vectors, on each tile. It has 3 rows or more."""
+    """The Gram matrix of the first few vectors, on each tile. It has 3 rows or more."""
     done = np.int64(0)
     while True:
         index = _claim(at(board, 0), member, done)
@@ -481,6 +480,9 @@ def gram_pass(board: Array, member: int, tiles: Array, vectors: tuple[Array, ...
         for i in range(3, size):
             for j in range(i + 1):
                 gram[i * size + j] = _dot(n, at(vectors[i], start), at(vectors[j], start))
+        for i in range(size):
+            for j in range(i):
+                gram[j * size + i] = gram[i * size + j]
 
 
 @entry

@@ -11,11 +11,11 @@ from . import kernels
 from .plan import BlockPlan, Plan
 
 # Many strips let a free thread take work over, but only this share of the tasks may lie on their borders.
-_MOST_WAITING = 0.05
+_MOST_WAITING = 0.15
 
 
 class Jobs(NamedTuple):
-    """Job ``n`` is rows ``starts[n]`` to ``starts[n + 1]`` of ``tasks``. They cover that many ``reals``."""
+    """Job ``n`` is rows ``starts[n]`` to ``starts[n + 1]`` of ``tasks``. ``reals`` sets how many threads help."""
 
     starts: np.ndarray
     tasks: np.ndarray
@@ -76,17 +76,19 @@ class Schedule:
         passes = [*self.primal, *self.dual, *self.stationarity]
         tasks = np.concatenate([each.tasks for each in passes])
         low, high = self._regions(passes, tasks)
-        for strips in threads * np.array([8, 4, 2, 1] if threads > 1 else [1]):
-            strip = (high * strips).astype(np.int64)
-            waits = (low * strips).astype(np.int64) != strip
+        for count in threads * np.array([8, 4, 2, 1] if threads > 1 else [1]):
+            strip = (high * count).astype(np.int64)
+            waits = (low * count).astype(np.int64) != strip
             if waits.mean() < _MOST_WAITING:
                 break
         which = tasks[:, kernels.PASS]
         order = np.lexsort((which, high))
         early = order[~waits[order]]
-        starts = np.searchsorted(strip[early], np.arange(strips + 1)).astype(np.int64)
+        starts = np.searchsorted(strip[early], np.arange(count + 1)).astype(np.int64)
         late = (order[(waits & (which == each))[order]] for each in (kernels.DUAL, kernels.STATIONARITY))
-        return [_jobs(tasks[early], starts), *(_jobs(tasks[each]) for each in late if each.size)]
+        strips = _jobs(tasks[early], starts)
+        # The threads are awake by then, so even a few tasks are worth sharing.
+        return [strips, *(_jobs(tasks[each])._replace(reals=strips.reals) for each in late if each.size)]
 
     def _regions(self, passes: list[Jobs], tasks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first and the last place in the image of the primal tiles that each task depends on."""

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .kernels import BELL, BOARD_STRIDE, THREADS, TILES
+from .kernels import BELL, BOARD_STRIDE, SPINS, THREADS, TILES
 
 _mailboxes: list[SimpleQueue] = []
 _hiring = threading.Lock()
@@ -51,20 +51,21 @@ def _hire(count: int) -> None:
 
 
 @lru_cache(maxsize=256)
-def _blank_board(tiles: int, threads: int) -> np.ndarray:
+def _blank_board(tiles: int, threads: int, spins: int) -> np.ndarray:
     board = np.zeros(BOARD_STRIDE * (threads + 1), np.int64)
-    board[[TILES, THREADS, BELL]] = tiles, threads, _bell[BOARD_STRIDE // 2 :].ctypes.data
+    board[[TILES, THREADS, SPINS, BELL]] = tiles, threads, spins, _bell[BOARD_STRIDE // 2 :].ctypes.data
     return board
 
 
-def launch(kernel: Any, variant: Any, threads: int, tiles: int, *arguments: Any) -> None:
+def launch(kernel: Any, variant: Any, threads: int, tiles: int, *arguments: Any, spins: int = 1) -> None:
     """Run ``kernel(board, member, *arguments)`` until every tile is done.
 
-    ``variant`` tells apart the argument types that the kernel is compiled for.
+    ``variant`` tells apart the argument types that the kernel is compiled for. A thread with no tile left
+    looks ``spins`` times, at least once, for the end of its wait before it sleeps.
     """
     if (kernel, variant) not in _compiled:
         threads = 1  # a helper inside the compiler would hold its lock across a fork
-    board = _blank_board(tiles, threads).copy()  # a late helper may still look at the last one
+    board = _blank_board(tiles, threads, spins).copy()  # a late helper may still look at the last one
     if len(_mailboxes) < threads - 1:
         _hire(threads - 1)
     job = [(kernel, board, arguments)]
