@@ -85,6 +85,17 @@ def without_kernels() -> None:
         row(name, solver.run(0).backend, peer, ours, peer / ours)
 
 
+def peer_alone() -> None:
+    """Our set-up makes glibc keep freed memory, which also spares a peer in the same process its page faults."""
+    script = (
+        "from benchmarks.inpainting_problem import *; from benchmarks.timing import *;"
+        "steps = primal_dual_steps(*Inpainting.of_size(240, 256).parts(), 10, norm=3.0);"
+        "print(100 * median_seconds({'peer': steps}, rounds=7)['peer'])"
+    )
+    table("Size", "PrimalDual in a process of its own, ms")
+    row("240x256x3", float(subprocess.check_output([sys.executable, "-c", script])))
+
+
 def growth() -> None:
     table("Size", "Set-up, ms", "Iteration, ns an unknown", "Peak vectors, 20 iterations", "200 iterations")
     for side in (256, 810):
@@ -133,6 +144,7 @@ PARTS = {
     "without-kernels": without_kernels,
     "growth": growth,
     "first-call": first_call,
+    "peer-alone": peer_alone,
 }
 
 if __name__ == "__main__":

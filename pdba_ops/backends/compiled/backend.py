@@ -19,7 +19,8 @@ from .threads import launch
 # Waking a thread takes as long as this many reals do.
 _REALS_A_THREAD = 24_000
 # Helpers stay awake between two launches, but not through foreign code, which may want the cores.
-_LONG_WAIT, _SHORT_WAIT = 300_000, 60_000
+# Longer waits gain nothing on free cores, and cost a third on crowded ones.
+_LONG_WAIT, _SHORT_WAIT = 100_000, 20_000
 # Kernels are compiled for each length of a tuple of vectors, so tuples are padded to one of a few.
 _TUPLE_LENGTHS = (4, 16, 64)
 
