@@ -1,11 +1,14 @@
 """The cost of one iteration against the peers, in time and memory: ``python -m benchmarks.iteration``."""
 
 import argparse
+import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
 import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 
 import numpy as np
 import pylops
@@ -29,28 +32,31 @@ def our_steps(solver: pdba.PDBA | pdba.ProjectiveSplitting, count: int) -> Step:
     return steps
 
 
+@cache
+def _peer(height: int, width: int, count: int) -> Step:
+    return primal_dual_steps(*Inpainting.of_size(height, width).parts(), count, norm=3.0)
+
+
+def _run_peer(height: int, width: int, count: int) -> None:
+    _peer(height, width, count)()
+
+
 def inpainting(height: int, width: int, count: int) -> None:
-    table(
-        "Size",
-        "PrimalDual, ms",
-        "JAX, ms",
-        "`solve`, ms",
-        "vs PrimalDual",
-        "vs JAX",
-        "C1, ms",
-        "vs PrimalDual",
-    )
+    """PrimalDual runs twice, since our set-up makes glibc keep freed memory, which speeds it up here too."""
     case = Inpainting.of_size(height, width)
-    counts = {"peer": count, "jax": 3 * count, "ours": 10 * count, "c1": 3 * count}
-    contenders = {
-        "peer": primal_dual_steps(*case.parts(), counts["peer"], norm=3.0),
-        "jax": case.jax_steps(counts["jax"]),
-        "ours": our_steps(pdba.ProjectiveSplitting(case.problem()), counts["ours"]),
-        "c1": our_steps(pdba.PDBA(case.problem(), "C1"), counts["c1"]),
-    }
-    seconds = median_seconds({name: run for name, run in contenders.items() if run}, rounds=7)
-    peer, jax, ours, c1 = (1e3 * seconds.get(name, np.nan) / counts[name] for name in counts)
-    row(f"{height}x{width}x3", peer, jax, ours, peer / ours, jax / ours, c1, peer / c1)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as apart:
+        contenders = {
+            "`solve`": (our_steps(pdba.ProjectiveSplitting(case.problem()), 10 * count), 10),
+            "C1": (our_steps(pdba.PDBA(case.problem(), "C1"), 3 * count), 3),
+            "PrimalDual, in our process": (_peer(height, width, count), 1),
+            "PrimalDual, in its own": (lambda: apart.submit(_run_peer, height, width, count).result(), 1),
+            "JAX": (case.jax_steps(3 * count), 3),
+        }
+        seconds = median_seconds({name: run for name, (run, _) in contenders.items() if run}, rounds=7)
+    each = {name: 1e3 * total / (contenders[name][1] * count) for name, total in seconds.items()}
+    table(f"{height}x{width}x3", "ms", "over `solve`", "over C1")
+    for name, cost in each.items():
+        row(name, cost, cost / each["`solve`"], cost / each["C1"])
 
 
 def without_kernels() -> None:
@@ -83,17 +89,6 @@ def without_kernels() -> None:
         contenders = {"peer": primal_dual_steps(*parts, count, norm=1.5), "ours": our_steps(solver, count)}
         peer, ours = (1e3 * each / count for each in median_seconds(contenders, rounds=9).values())
         row(name, solver.run(0).backend, peer, ours, peer / ours)
-
-
-def peer_alone() -> None:
-    """Our set-up makes glibc keep freed memory, which also spares a peer in the same process its page faults."""
-    script = (
-        "from benchmarks.inpainting_problem import *; from benchmarks.timing import *;"
-        "steps = primal_dual_steps(*Inpainting.of_size(240, 256).parts(), 10, norm=3.0);"
-        "print(100 * median_seconds({'peer': steps}, rounds=7)['peer'])"
-    )
-    table("Size", "PrimalDual in a process of its own, ms")
-    row("240x256x3", float(subprocess.check_output([sys.executable, "-c", script])))
 
 
 def growth() -> None:
@@ -144,7 +139,6 @@ PARTS = {
     "without-kernels": without_kernels,
     "growth": growth,
     "first-call": first_call,
-    "peer-alone": peer_alone,
 }
 
 if __name__ == "__main__":
