@@ -175,9 +175,8 @@ class Backend(ABC):
     def fold(self, x: np.ndarray, signs: np.ndarray, bins: np.ndarray) -> None:
         """``bins[j] += signs[i + j] x[i * bins.size + j]``, for every entry of ``x``."""
         folds, rest = divmod(x.size, bins.size)
-        if folds:
-            rows, shifted = x[: x.size - rest].reshape(folds, -1), sliding_window_view(signs, bins.size)
-            bins += np.einsum("ij,ij->j", rows, shifted[:folds], dtype=np.float64)
+        rows, shifted = x[: x.size - rest].reshape(folds, bins.size), sliding_window_view(signs, bins.size)
+        bins += np.einsum("ij,ij->j", rows, shifted[:folds], dtype=np.float64)
         bins[:rest] += x[x.size - rest :] * signs[folds : folds + rest]
 
     def combine(self, weights: Sequence[float], vectors: Sequence[np.ndarray], *move: np.ndarray) -> None:

@@ -22,7 +22,7 @@ class Window:
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
         self.anchor, self.mean = Landmark(backend, backend.iterate), aligned_copy(backend.iterate)
-        self.open(0)
+        self.open(0, self.anchor.sketch)
 
     def open(self, n: int, sketch: np.ndarray | None = None) -> None:
         """Start a window at the present iterate, whose sketch may be at hand."""

@@ -26,7 +26,7 @@ from .machine import (
     where_greater,
     wide,
     wide_zeros,
-)  # fmt: skip
+)
 
 Array = np.ndarray
 Pointer = Any
@@ -75,12 +75,24 @@ def _claim(board: Pointer, member: int, done: int) -> int:
 
 
 @helper
+def _copy(n: int, out: Pointer, x: Pointer) -> None:
+    for j in range(0, n, LANES):
+        store(out, j, n, load(x, j, n))
+
+
+@helper
+def _clear(n: int, out: Pointer) -> None:
+    for j in range(n):
+        out[j] = 0
+
+
+@inlined
 def _begin(n: int, out: Pointer, given: bool, x: Pointer) -> None:
     """Set ``out`` to ``x`` if that is ``given``, and else to zero."""
-    for j in range(0, n if given else 0, LANES):
-        store(out, j, n, load(x, j, n))
-    for j in range(0 if given else n):
-        out[j] = 0
+    if given:
+        _copy(n, out, x)
+    else:
+        _clear(n, out)
 
 
 @helper
@@ -215,7 +227,7 @@ def product_pass(
         tile = at(tiles, TILE_COLUMNS * index)
         rows = at(out, tile[0])
         if not keep:
-            _begin(tile[1], rows, keep, rows)
+            _clear(tile[1], rows)
         _add_bands(tile[1], rows, tile[0], at(x, 0), *bands)
 
 
@@ -251,7 +263,7 @@ def _primal_tile(
     for row in range(rows):
         i = start + row * stride
         if steps[5] != 0:
-            _begin(n, at(ltv, i), steps[5] == 0, x)
+            _clear(n, at(ltv, i))
             _add_bands(n, at(ltv, i), i, x, *bands)
         _primal_row(
             n, spare if stage == RELAX else at(a, i), at(p, i), at(ltv, i), at(last_a, i), at(ltb, i),
@@ -265,14 +277,21 @@ def _primal_tile(
                 store(values, j, n, load(values, j, n) * load(spare, j, n))
 
 
+@inlined
+def _relaxed_dual(v: Pointer, last: Pointer, j: int, n: int, r: Any) -> Lanes:
+    """Relax the entries of ``v`` from ``j`` on, and return them."""
+    value = load(v, j, n)
+    if r != 0:
+        value -= r * (value - load(last, j, n))
+        store(v, j, n, value)
+    return value
+
+
 @helper
 def _add_dual(n: int, t: Pointer, v: Pointer, last: Pointer, r: Any, inverse: Any) -> None:
     """Relax ``v``, and add ``v / sigma`` to ``t``."""
     for j in range(0, n, LANES):
-        value = load(v, j, n)
-        if r != 0:
-            value -= r * (value - load(last, j, n))
-            store(v, j, n, value)
+        value = _relaxed_dual(v, last, j, n, r)
         store(t, j, n, load(t, j, n) + inverse * value)
 
 
@@ -285,14 +304,13 @@ def _dual_row(
     r, sigma, inverse = steps[0], steps[1], steps[2]
     ee = gaps = point = subgradient = wide_zeros()
     for j in range(0, n, LANES):
-        value, t = load(v, j, n), load(image, j, n)
+        t = load(image, j, n)
         if added:  # nothing here waits for memory, so the next tile can come meanwhile
+            value = load(v, j, n)
             prefetch(v, j + n)
             prefetch(last, j + n)
         else:
-            if r != 0:
-                value -= r * (value - load(last, j, n))
-                store(v, j, n, value)
+            value = _relaxed_dual(v, last, j, n, r)
             t += inverse * value
         b = _prox(t, j, n, kind, inverse, weight, first, second)
         dual = sigma * (t - b)
@@ -336,7 +354,8 @@ def _dual_tile(
     if stage == FINISH:
         kind, first = EQUALS, at(given, tile[0])
     elif stage != FUSED:
-        _begin(n if stage == ARGUMENT else 0, at(out, tile[0]), stage == ARGUMENT, at(given, tile[0]))
+        if stage == ARGUMENT:
+            _copy(n, at(out, tile[0]), at(given, tile[0]))
         return
     elif added:
         _group_factors(factors, t, n, tile, steps[2], numbers)
@@ -345,7 +364,8 @@ def _dual_tile(
     for row in range(tile[2]):
         i = tile[0] + row * tile[3]
         if with_normal:
-            _begin(0 if has_foreign else n, at(normal, i), has_foreign, t)
+            if not has_foreign:
+                _clear(n, at(normal, i))
             _add_bands(n, at(normal, i), i, new, *bands)
         _dual_row(
             n, sums, at(out, i), at(arguments, row * n), at(v, i), at(last, i), steps, added,
@@ -391,7 +411,8 @@ def _adjoint_parts(
         is_last, first = link >= count - 1, links[link] - links[0]
         apart = is_last or has_foreign or link > 0
         part, own = last if apart else earlier, links[min(link + 1, count)] - links[link]
-        _begin(n if apart else 0, part, not apart, part)
+        if apart:
+            _clear(n, part)
         _add_bands(n, part, i, new, own, at(table, BAND_COLUMNS * first), at(scales, first), numbers, indices)
         if not is_last:
             coupled += _dot(n, part, part)

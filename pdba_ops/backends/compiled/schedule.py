@@ -47,7 +47,7 @@ class Schedule:
         first_sums = np.cumsum([0, *(1 + len(each) for each in summed)])
         self.first_sums, self.sum_count = first_sums[:-1], int(first_sums[-1])
         count = len(plan.primal)
-        self.primal = [self._pass(kernels.PRIMAL, i, each.tiles) for i, each in enumerate(plan.primal)]
+        self.primal = [self.prox(i) for i in range(count)]
         self.dual = [self._pass(kernels.DUAL, count + k, each.tiles) for k, each in enumerate(plan.dual)]
         self.stationarity = [
             self._pass(kernels.STATIONARITY, i, each.plain) for i, each in enumerate(plan.primal)
