@@ -1,0 +1,45 @@
+import numpy as np
+import pyproximal as pp
+import pytest
+
+import pdba_ops as pdba
+from benchmarks.nearest_problems import BUILDERS
+from tests.solvers.test_endings import hopeless
+from tests.support.problems import case, relative_error
+
+
+@pytest.mark.parametrize(("dtype", "backend"), [("float64", "numpy"), ("float32", "compiled")])
+@pytest.mark.parametrize("build", BUILDERS)
+def test_the_nearest_minimiser_agrees_with_cvxpy(build, dtype, backend):
+    many = build(8, np.random.default_rng(1))
+    tol = 1e-4 if dtype == "float64" else 3e-4
+    result = pdba.solve(many.problem, many.x0.astype(dtype), tol=tol, nearest=True, backend=backend)
+    assert result.converged and max(result.primal_residual, result.dual_residual) < tol
+    assert many.error(result.x) < 1e-3 < many.error(pdba.solve(many.problem, many.x0).x)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
+def test_several_unknowns_share_one_distance(unit):
+    problem = pdba.Problem([None, pp.Box(0, np.inf)], pp.Box(6 * unit, 6 * unit), [np.eye(1), 2 * np.eye(1)])
+    result = pdba.solve(problem, [np.array([unit]), np.zeros(1)], nearest=True)
+    assert result.converged
+    np.testing.assert_allclose(np.ravel(result.x), [2 * unit, 2 * unit], rtol=1e-3)
+
+
+def test_a_start_that_is_a_minimiser_stays():
+    x0 = np.array([0.3, 0.7])
+    result = pdba.solve(pdba.Problem(pp.L1(), pp.Box(1, 1), np.ones((1, 2))), x0, nearest=True)
+    assert result.converged
+    np.testing.assert_allclose(result.x, x0, atol=1e-5)
+
+
+@pytest.mark.parametrize(("name", "dtype"), [("two unknowns", "complex128"), ("denoising", "float64")])
+def test_a_unique_minimiser_is_the_nearest(name, dtype):
+    result = pdba.solve(case(name, dtype).problem, nearest=True)
+    assert result.converged and relative_error(result.x, case(name, dtype).x) < 1e-3
+
+
+@pytest.mark.parametrize(("kind", "status"), [("equations", "INFEASIBLE"), ("line", "UNBOUNDED")])
+def test_no_minimiser_is_still_recognised(kind, status):
+    with pytest.warns(pdba.ConvergenceWarning):
+        assert pdba.solve(pdba.Problem(*hopeless(kind, "float64", 1.0)), nearest=True).status.name == status
