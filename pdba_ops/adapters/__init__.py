@@ -1,0 +1,1 @@
+"""The only code that recognises the classes of PyLops, PyProximal, SciPy and pylops-mpi."""

@@ -1,0 +1,1 @@
+"""The methods, one step each, with their step rules and metrics."""
