@@ -1,33 +1,19 @@
-"""The form in which solvers see a term: a sum of exact proxes behind linear operators."""
+"""The released home of `Piece`, from which users' own ``pieces()`` import it."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
+from ..prox._pieces import Piece
 
-class Proximable(Protocol):
-    """Anything with the exact prox of a convex function, or the resolvent of a monotone operator."""
+__all__ = ["Piece"]
 
-    def prox(self, x: np.ndarray, tau: float, /) -> np.ndarray: ...
-
-
-@dataclass(frozen=True)
-class Piece:
-    """One summand ``function(operator @ x[part])`` of a term.
-
-    ``operator=None`` is the identity and ``part=None`` is the whole vector.
-    """
-
-    function: Proximable
-    operator: Any = None
-    part: slice | None = None
+Proximable = Any
 
 
 @dataclass(frozen=True)
 class Traits:
-    """What a term's own data say about the vector that it takes."""
-
     size: int | None = None
     dtype: np.dtype | None = None
     real_only: bool = False

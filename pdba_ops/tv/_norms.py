@@ -8,8 +8,8 @@ import numpy as np
 import pylops
 import pyproximal
 
-from ..model.pieces import Piece
 from ..prox import PNorm
+from ..prox._pieces import Piece
 from ._grid import Grid
 
 # For data of unit size, a weight this large already forbids a jump, and sums of it stay finite.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..model.pieces import Piece
 from ..prox._base import Seminorm
+from ..prox._pieces import Piece
 from ..settings import number_in
 from ._minimise import MOST_ITERATIONS, minimise, unit_of
 from ._norms import Norm
