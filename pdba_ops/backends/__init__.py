@@ -1,17 +1,8 @@
-"""How block arithmetic runs."""
+"""The vectors of a solve and the arithmetic on them."""
 
-from .base import Backend
+from .base import ITERATE, OUTPUT, Backend
+from .costs import can_compile, cost, has_kernels
 
-__all__ = ["BACKENDS", "Backend", "choose_backend"]
+__all__ = ["BACKENDS", "ITERATE", "OUTPUT", "Backend", "can_compile", "cost", "has_kernels"]
 
 BACKENDS = ("auto", "compiled", "numpy")
-
-# Below this many reals in a primal-dual vector, a whole solve takes less time than compiling would.
-_WORTH_COMPILING = 20_000
-
-
-def choose_backend(length: int, choice: str) -> str:
-    """Settle "auto" for a primal-dual vector of that many reals."""
-    if choice != "auto":
-        return choice
-    return "numpy" if length < _WORTH_COMPILING else "compiled"

@@ -2,81 +2,111 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import aligned_copy, aligned_zeros
+from ..errors import NotFiniteError
 from ..geometry.memory import PlainArithmetic
-from ..model.shield import NotFiniteError
-from ..model.standard_form import Block, Link, StandardForm
+from ..model.form import Form, Link
+from ..terms.base import Parameter
+from . import costs
+from .sums import COLUMNS, STEP
+
+# Where `Backend.dual_prox` applies L: at a or at p.
+OUTPUT, ITERATE = 0, 1
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+COMPILABLE: list[Callable[..., Any]] = []
 
 
-class PrimalSums(NamedTuple):
-    """Inner products of one primal block, where ``d = p - a`` and ``w = tau (a* + L* b*)``."""
-
-    dd: float
-    dw: float
-    ww: float
-    point: float  # |a|^2
-    subgradient: float  # |a*|^2
-    coupled: float  # sum over k of |L_k* b*_k|^2
-    iterate: float  # |p|^2, only when a normal is asked for
+def compilable(function: Function) -> Function:
+    """Let a loop given to `Backend.run` call ``function``. It stays plain Python, and numba is not imported."""
+    COMPILABLE.append(function)
+    return function
 
 
-class DualSums(NamedTuple):
-    """Inner products of one dual block, where ``e = v - b*``."""
-
-    ee: float
-    gap: float  # |b - L a|^2
-    point: float  # |b|^2
-    subgradient: float  # |b*|^2
-
-
-class Sums(NamedTuple):
-    """All the inner products of one cut, and the steps that it was made with."""
-
-    primal: list[PrimalSums]
-    dual: list[DualSums]
-    tau: Sequence[float]
-    sigma: Sequence[float]
-
-
-class Pull(NamedTuple):
-    """The term ``weight / 2 |p - centre|^2``, added to f. ``centre`` is a flat primal vector."""
-
-    weight: float
-    centre: np.ndarray
+def as_rows(sums: np.ndarray) -> Any:
+    """The rows of ``sums`` in the form that is quickest to index, in Python or in compiled code."""
+    return sums.tolist()
 
 
 class Backend(ABC):
     """The vectors of a solve, and the arithmetic on them.
 
-    ``iterate`` is ``(p, v)`` and ``output`` is ``(a, b*)``, both flat and real. A `cut` that raises
-    changes neither.
+    ``iterate`` is ``(p, v)`` and ``output`` is ``(a, b*)``, both flat and real. A cut is `primal_prox`,
+    `dual_prox` and `residuals`, in that order. One that raises leaves the iterate as it was, and a finite output.
+    ``steps`` has a number for each block, primal ones first, which `set_entry_steps` spreads over its entries.
+
+    Each cut fills the flat vectors that the caller may put in ``kept_residual``, with ``(a* + L* b*, b - L a)``,
+    and in ``kept_points``, whose dual part gets ``b``.
     """
 
     name: str
-    # Whether the next output is built apart from the last, which foreign code could otherwise leave half done.
+    # Whether `run` compiles its loop.
+    compiles_loops = False
+    # Whether the next output is built apart from the last, which a failing term or map would leave half done.
     _keeps_last_output = True
 
-    def __init__(self, form: StandardForm) -> None:
+    def __init__(self, form: Form) -> None:
         self.form = form
+        self.kept_residual: np.ndarray | None = None
+        self.kept_points: np.ndarray | None = None
+        self.entry_steps: list[np.ndarray | None] = [None] * len(form.blocks)
+        self._factors = list(self.entry_steps)  # the same, with one for each real
+        self._steps = np.ones(len(form.blocks))  # of the last cut
+        self._ones = np.ones(COLUMNS * len(form.blocks))
         self._shares = np.array([block.share for block in form.blocks])
         is_primal = np.arange(len(form.blocks)) < len(form.primal)
         self._sides = np.array([is_primal, ~is_primal]) * self._shares
         self._plain = PlainArithmetic([block.span for block in form.blocks])
 
+    @cached_property
+    def cost(self) -> float:
+        """The counted nanoseconds of one cut and one relaxation."""
+        return costs.cost(self.form, self.name)
+
     def allocate(self, start: np.ndarray) -> None:
         """Adopt ``start`` as the iterate. This comes after set-up, whose temporaries are gone by then."""
-        self._x, self.output = start, self._copy(start)
-        self._next = self._copy(start) if self._keeps_last_output else self.output
-        self._ltv, self._ltb = (aligned_zeros(self.form.primal_length, start.dtype) for _ in range(2))
+        ltv, ltb = (aligned_zeros(self.form.primal_length, start.dtype) for _ in range(2))
+        self._adopt(start, self._copy(start), ltv, ltb)
+
+    def take_over(self, other: "Backend") -> None:
+        """Go on with the vectors and the steps of a backend of the same layout, which is not used again."""
+        spare = other._next if other._keeps_last_output else None
+        self._adopt(other.iterate, other.output, other.ltv, other.ltb, spare)
+        self.kept_residual, self.kept_points = other.kept_residual, other.kept_points
+        self._steps[:] = other._steps
+        self.set_entry_steps(other.entry_steps)
+
+    def _adopt(
+        self,
+        x: np.ndarray,
+        output: np.ndarray,
+        ltv: np.ndarray,
+        ltb: np.ndarray,
+        spare: np.ndarray | None = None,
+    ) -> None:
+        self._x, self.output, self._ltv, self._ltb = x, output, ltv, ltb
+        self._next = output
+        if self._keeps_last_output:
+            self._next = self._copy(output) if spare is None else spare
+        self._bind()
 
     def _copy(self, flat: np.ndarray) -> np.ndarray:
         return aligned_copy(flat)
+
+    @abstractmethod
+    def _bind(self) -> None:
+        """Make whatever points into the vectors, which a copy of the backend must make again."""
+
+    def _settle(self) -> None:  # noqa: B027
+        """Carry out what was put off."""
 
     @property
     def iterate(self) -> np.ndarray:
@@ -92,15 +122,75 @@ class Backend(ABC):
 
     @property
     def ltb(self) -> np.ndarray:
-        """``L* b*`` of the last cut."""
+        """``L* b*`` of the last cut. After `relax`, read `iterate` before writing to this or to ``output``."""
         return self._ltb
 
-    def _settle(self) -> None:  # noqa: B027
-        """Carry out a `relax` that was put off."""
+    def set_entry_steps(self, factors: Sequence[np.ndarray | None]) -> None:
+        """Multiply each block's step by one factor for each entry, or by none. Its term must admit them."""
+        self._settle()
+        real = self.form.real_dtype
+        self.entry_steps = [None if each is None else np.ascontiguousarray(each, real) for each in factors]
+        self._factors = []
+        for block, each in zip(self.form.blocks, self.entry_steps, strict=True):
+            if each is not None and each.shape != (block.size,):
+                raise ValueError(f"{block.name} has {block.size} entries, but steps of shape {each.shape}.")
+            self._factors.append(each.repeat(2) if each is not None and block.dtype.kind == "c" else each)
 
-    def prox(self, block: Block, x: np.ndarray, tau: float) -> np.ndarray:
+    @abstractmethod
+    def refresh_ltv(self) -> None:
+        """Compute ``L* v`` afresh."""
+
+    @abstractmethod
+    def primal_prox(self, steps: np.ndarray) -> None:
+        """``a = prox_{tau f}(p - tau L* v)``."""
+
+    @abstractmethod
+    def dual_prox(self, steps: np.ndarray, at: int) -> None:
+        """``t = z + v / sigma``, ``b = prox_{g / sigma}(t)`` and ``b* = sigma (t - b)``.
+
+        ``z`` is ``L a`` if ``at`` is `OUTPUT`, and ``L p`` if it is `ITERATE`.
+        """
+
+    def residuals(self) -> np.ndarray:
+        """End the cut: compute ``L* b*``, publish the output, and return the team's `sums` as a new array."""
+        sums, team = self._own_sums(), self.form.team
+        if team.size > 1:
+            sums[:, :STEP] = team.total(sums[:, :STEP] * self._shares[:, None])
+        self._require_finite(sums)
+        self.output, self._next = self._next, self.output
+        return sums
+
+    @abstractmethod
+    def _own_sums(self) -> np.ndarray:
+        """Finish the cut, and return this process's part of its sums."""
+
+    def _require_finite(self, sums: np.ndarray) -> None:
+        if math.isfinite(sums.ravel().dot(self._ones)) or (finite := np.isfinite(sums).all(axis=1)).all():
+            return
+        if not self._keeps_last_output:
+            self.output[:] = self.iterate
+        raise self.overflow(int(finite.argmin()))
+
+    def overflow(self, index: int) -> NotFiniteError:
+        """The error for arithmetic on that block which left the range of its dtype."""
+        return NotFiniteError(f"The arithmetic on {self.form.blocks[index].name} overflowed and")
+
+    @abstractmethod
+    def relax(self, r: float) -> None:
+        """With ``h = ltv - ltb``: ``p -= r (p - a - tau h)``, ``v -= r (v - b*)`` and ``ltv -= r h``."""
+
+    def run(self, loop: Callable[..., Any], *arguments: Any) -> Any:
+        """Return ``loop(self, *arguments)``, from compiled code if ``compiles_loops``.
+
+        The loop may call `refresh_ltv`, `relax`, the parts of a cut at `OUTPUT`, and `compilable` functions.
+        Compiled, `residuals` cannot raise and returns a buffer: the loop must end at sums that are not finite.
+        """
+        return loop(self, *arguments)
+
+    def prox(self, index: int, x: np.ndarray, tau: Parameter) -> np.ndarray:
         """A block's prox outside the iteration, as a new array. Users' objects do not notice it."""
-        return np.array(block.prox.for_probing(block.size)(x.copy(), tau))
+        block = self.form.blocks[index]
+        return np.array(replace(block, term=block.term.for_probing()).prox(x.copy(), tau))
 
     def forward(self, link: Link, x: np.ndarray) -> dict[int, np.ndarray]:
         """What each dual block receives from ``x`` through ``link``, as new arrays."""
@@ -109,59 +199,6 @@ class Backend(ABC):
     def adjoint(self, link: Link, duals: dict[int, np.ndarray]) -> np.ndarray:
         """What the primal block receives from the dual blocks of ``link``, as a new array."""
         return link.adjoint(duals).copy()
-
-    def cut(
-        self, tau: Sequence[float], sigma: Sequence[float], refresh: bool, pull: Pull | None = None,
-        normal: np.ndarray | None = None,
-    ) -> Sums:  # fmt: skip
-        """Find the next output and its inner products. With ``refresh``, ``L* v`` is computed afresh."""
-        if refresh:
-            self.refresh_ltv()
-        self.primal_prox(tau, pull)
-        self.dual_prox(sigma, normal)
-        self.stationarity(tau, normal)
-        return self.measure(tau, sigma)
-
-    @abstractmethod
-    def refresh_ltv(self) -> None:
-        """Compute ``L* v`` afresh."""
-
-    @abstractmethod
-    def primal_prox(self, tau: Sequence[float], pull: Pull | None = None) -> None:
-        """``a = prox_{tau f}(p - tau L* v)``."""
-
-    @abstractmethod
-    def dual_prox(self, sigma: Sequence[float], normal: np.ndarray | None = None) -> None:
-        """``t = L a + v / sigma``, ``b = prox_{g / sigma}(t)`` and ``b* = sigma (t - b)``.
-
-        With ``normal``, ``t`` takes ``L p`` in place of ``L a``, and ``b - L a`` is written to it.
-        """
-
-    @abstractmethod
-    def stationarity(self, tau: Sequence[float], normal: np.ndarray | None = None) -> None:
-        """Compute ``L* b*`` and ``w``. With ``normal``, ``a* + L* b*`` is written to it."""
-
-    @abstractmethod
-    def relax(self, r: float, tau: Sequence[float]) -> None:
-        """``p -= r w``, ``v -= r e`` and ``L* v -= r L* e``."""
-
-    @abstractmethod
-    def _own_sums(self) -> np.ndarray:
-        """This process's part of the cut's inner products, with a row for each block."""
-
-    def measure(self, tau: Sequence[float], sigma: Sequence[float]) -> Sums:
-        """End the cut: add up its inner products over the team, and publish its output."""
-        form, sums = self.form, self._own_sums()
-        rows = (sums if form.team.size == 1 else form.team.total(sums * self._shares[:, None])).tolist()
-        for index, row in enumerate(rows):
-            if not math.isfinite(sum(row)):
-                if not self._keeps_last_output:
-                    self.output[:] = self.iterate
-                raise NotFiniteError(f"The arithmetic on {form.blocks[index].name} overflowed and")
-        self.output, self._next = self._next, self.output
-        count = len(form.primal)
-        primal = [PrimalSums._make(row) for row in rows[:count]]
-        return Sums(primal, [DualSums._make(row[:4]) for row in rows[count:]], tau, sigma)
 
     def grams(self, vectors: Sequence[np.ndarray]) -> np.ndarray:
         """The Gram matrices of the primal parts and of the dual parts of flat vectors."""

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from ..model import user_vectors
-from ..model.lowering import Lowering
+from ..model.form import Form
+from ..model.lowering import lower
 from ..model.problem import Problem
-from ..model.regrouping import regroup
-from ..model.spaces import Starts, find_spaces, read_starts
-from ..model.standard_form import StandardForm
+from ..model.spaces import Starts, read_starts
 from ..team import Team
-from . import Backend, choose_backend
-from .reference import NumpyBackend
+from .base import Backend
+from .costs import can_compile
+from .numpy import NumpyBackend
 
 
 class Placement:
@@ -21,9 +21,9 @@ class Placement:
     ``problem`` is what this process holds of ``given``. `read` or `recall` comes first.
     """
 
-    def __init__(self, given: Problem, team: Team, regroups: bool = False) -> None:
+    def __init__(self, given: Problem, team: Team) -> None:
         self.given = self.problem = given
-        self.team, self.regroups = team, regroups
+        self.team = team
 
     def read(self, x0: Any, y0: Any) -> tuple[Starts, Starts]:
         """Check the starts, and return this process's entries of them."""
@@ -36,37 +36,35 @@ class Placement:
     def recall(self, header: dict[str, Any]) -> None:
         """Learn from a checkpoint what the starts would have told."""
 
-    def lower(self, x0: Starts, y0: Starts) -> StandardForm:
-        form = Lowering(self.problem, find_spaces(self.problem, x0, y0), self.team).form
-        return regroup(form) if self.regroups else form
+    def lower(self, x0: Starts, y0: Starts, backend_name: str) -> Form:
+        """The problem's form. For "numpy", its products go through the operators' own methods."""
+        return lower(self.problem, x0, y0, self.team, stock_products=backend_name == "numpy")
 
-    def backend(self, form: StandardForm, choice: str, threads: int | None) -> Backend:
-        """The backend of that name. numba is imported only if it is needed."""
-        if choose_backend(form.length, choice) == "numpy":
-            return NumpyBackend(form)
-        from .compiled.backend import CompiledBackend
+    def backend(self, form: Form, name: str, threads: int | None) -> Backend:
+        """A new "numpy" or "compiled" backend. numba is imported only for the latter, and only if it compiles."""
+        if name == "compiled" and can_compile():
+            from .compiled.backend import CompiledBackend
 
-        return CompiledBackend(form, threads)
+            if can_compile():  # numba's own settings are known now
+                return CompiledBackend(form, threads)
+        return NumpyBackend(form)
 
-    def x(self, form: StandardForm, flat: np.ndarray) -> Any:
+    def x(self, form: Form, flat: np.ndarray) -> Any:
         """A copy of the unknowns, in the user's form."""
         return self.given._f.wrap(self._shown(0, user_vectors.primal_arrays(form, flat)))
 
-    def y(self, form: StandardForm, flat: np.ndarray, for_warm_start: bool = False) -> Any:
+    def y(self, form: Form, flat: np.ndarray, for_warm_start: bool = False) -> Any:
         """A copy of the dual vectors, in the user's form."""
-        y = self._shown(1, user_vectors.dual_arrays(form, flat))
-        if for_warm_start:
-            user_vectors.keep_hidden_duals(form, flat, y[0])
-        return self.given._g.wrap(y)
+        return self.given._g.wrap(self._shown(1, user_vectors.dual_arrays(form, flat, for_warm_start)))
 
     def _shown(self, side: int, arrays: list[np.ndarray]) -> list[Any]:
         return arrays
 
 
-def place(problem: Problem, team: Team, regroups: bool) -> Placement:
-    """The placement that suits ``team``. ``regroups`` lets a lone process split badly scaled blocks."""
+def place(problem: Problem, team: Team) -> Placement:
+    """The placement that suits ``team``."""
     if not team.distributed:
-        return Placement(problem, team, regroups)
-    from ..distributed.placement import MpiPlacement
+        return Placement(problem, team)
+    from .mpi.placement import MpiPlacement
 
     return MpiPlacement(problem, team)
