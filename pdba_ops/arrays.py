@@ -13,6 +13,11 @@ _SHORT = 10_000  # BLAS starts no threads below this length
 
 def as_floating(value: Any, name: str) -> np.ndarray:
     """Return a user's array with a dtype that we compute in. It may share the user's memory."""
+    if has_masked_entries(value):
+        raise ValueError(
+            f"{name} has masked entries, and a mask has no meaning here. "
+            "Give them values, e.g. with numpy.ma.filled(array, value)."
+        )
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -20,8 +25,15 @@ def as_floating(value: Any, name: str) -> np.ndarray:
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} has dtype {array.dtype}. Pass an array of numbers.")
     if not np.isfinite(array).all():
-        raise ValueError(f"{name} holds NaN or infinity. Replace those entries, e.g. with numpy.nan_to_num.")
+        raise ValueError(f"{name} holds NaN or infinity. Every entry must be a finite number.")
     return array.astype(working_dtype(is_single(array.dtype), array.dtype.kind == "c"), copy=False)
+
+
+def has_masked_entries(value: Any) -> bool:
+    """Whether an array, or one in a nested list, has a mask that `numpy.asarray` would drop."""
+    if isinstance(value, list | tuple):
+        return any(map(has_masked_entries, value))
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
 
 
 def is_single(dtype: np.dtype) -> bool:

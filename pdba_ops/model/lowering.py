@@ -1,159 +1,112 @@
-"""From the user's problem to the standard form."""
+"""From the user's problem to the form that the solvers work on."""
 
-import warnings
-from itertools import accumulate, pairwise
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
-import pylops
 
-from ..arrays import keep_freed_memory, working_dtype
-from ..callers import callers_level
+from .. import maps
+from ..adapters import operators
+from ..adapters.terms import expand
+from ..arrays import keep_freed_memory
 from ..team import Team
-from . import policy
-from .operator_checks import Behaviour, ModellingWarning, centred_total_variation, dot_test, observe
-from .operators import Matrix, Operator, as_operator, is_identity, is_plain
-from .pieces import Piece, Proximable
+from .advice import warn_of_centred_differences, warn_of_real_starts
+from .assembly import Couplings, Expansion, assemble, inner_name
+from .form import Form
 from .problem import Problem
-from .shield import BlockProx
-from .spaces import Spaces
-from .standard_form import Block, Branch, Link, StandardForm
+from .sides import Terms
+from .spaces import Fields, Space, Spaces, Starts, find_spaces, is_single_precision
 
-_TEMPORARIES = 5  # primal-dual vectors that set-up or a foreign product may allocate and free
+_TEMPORARIES = 5  # primal-dual vectors that set-up or a user's operator may allocate and free
 
 
-class Lowering:
-    """Rewrites every term into exact proxes, and checks every operator. The outcome is ``form``."""
+def lower(problem: Problem, x0: Starts, y0: Starts, team: Team, *, stock_products: bool = False) -> Form:
+    """Rewrite every term into exact proxes, and adapt and check every operator.
 
-    def __init__(self, problem: Problem, spaces: Spaces, team: Team) -> None:
-        self.problem, self.spaces = problem, spaces
-        vector = sum(space.size * spaces.working(space).itemsize for space in (*spaces.x, *spaces.y))
-        keep_freed_memory(_TEMPORARIES * vector)
-        self.form = StandardForm(
-            spaces, float(np.finfo(np.float32 if spaces.single else np.float64).eps), team
+    With ``stock_products``, PyLops' operators do their own products.
+    """
+    lowering = _Lowering(problem, x0, y0, team, stock_products)
+    spaces = lowering.spaces(x0)
+    vector = sum(space.size * spaces.working(space).itemsize for space in (*spaces.x, *spaces.y))
+    keep_freed_memory(_TEMPORARIES * vector)
+    form = lowering.form(spaces, problem._check_adjoint)
+    warn_of_centred_differences(form)
+    if (freed := lowering.without_real_starts(form, x0)) is not None:
+        warn_of_real_starts(form, freed, problem._f)
+        for link in form.links:  # that check applies a user's operator too
+            link.n_matvec, link.n_rmatvec = link.map.user_products()
+    return form
+
+
+class _Lowering:
+    """A problem whose operators have been read, which can be given real or complex vectors."""
+
+    def __init__(self, problem: Problem, x0: Starts, y0: Starts, team: Team, stock_products: bool) -> None:
+        self.f, self.g, self.y0 = problem._f, problem._g, y0
+        self.team, self.stock_products = team, stock_products
+        declared = (operators.declared_dtype(operator) for operator, _ in problem._grid.values())
+        self.single = is_single_precision(self.f, self.g, x0, declared)
+        self.operators = {
+            key: (operators.describe(operator, name, self.single), name)
+            for key, (operator, name) in problem._grid.items()
+        }
+        self.fields = {
+            key: Fields(each.complex_domain, each.complex_image) for key, (each, _) in self.operators.items()
+        }
+
+    def spaces(self, x0: Starts) -> Spaces:
+        return find_spaces(self.f, self.g, x0, self.y0, self.single, self.fields)
+
+    def form(self, spaces: Spaces, check_adjoint: bool) -> Form:
+        f, g = self._expand(self.f, spaces.x, spaces), self._expand(self.g, spaces.y, spaces)
+        couplings = self._couplings(spaces, g)
+        if check_adjoint:
+            inside = [(summand.map, inner_name(each.name)) for each in f + g for summand in each.summands]
+            for each, name in [*couplings.values(), *inside]:
+                if each is not None:
+                    operators.dot_test(each, name, self.single, self.team)
+        return assemble(spaces, self.team, f, g, couplings)
+
+    def without_real_starts(self, form: Form, x0: Starts) -> Form | None:
+        """The form in which those unknowns are complex that only their starts keep real, if there are any."""
+        is_real = [start is not None and start.dtype.kind != "c" for start in x0]
+        reads_complex = any(each.complex_domain for each in self.fields.values()) or any(
+            traits.dtype is not None and traits.dtype.kind == "c" for traits in self.f.traits + self.g.traits
         )
-        hidden = [self._add_unknown(i) for i in range(len(spaces.x))]
-        for k in range(len(spaces.y)):
-            self._add_row(k)
-        for i, pieces in enumerate(hidden):
-            block = self.form.primal[i]
-            for piece in pieces:
-                self._link_directly(i, self._add_dual(piece, block.name, block.size, block.dtype))
+        if not any(is_real) or not (reads_complex or any(block.dtype.kind == "c" for block in form.blocks)):
+            return None
+        # A term that refuses complex vectors, or needs the start's shape, leaves no choice to warn of.
+        with suppress(TypeError, ValueError):
+            free = self.spaces([None if real else start for real, start in zip(is_real, x0, strict=True)])
+            x = [
+                Space(own.shape, np.result_type(own.dtype, 1j) if other.dtype.kind == "c" else own.dtype)
+                for own, other in zip(form.spaces.x, free.x, strict=True)
+            ]
+            if x != form.spaces.x:
+                return self.form(Spaces(x, free.y, self.single), check_adjoint=False)
+        return None
 
-    def _expand(
-        self, term: Any, name: str, size: int, dtype: np.dtype, shape: tuple[int, ...] | None
-    ) -> list[Piece]:
-        return policy.expand(term, name, size, dtype, shape)
+    def _expand(self, terms: Terms, side: list[Space], spaces: Spaces) -> list[Expansion]:
+        expansions = []
+        for term, name, space in zip(terms.terms, terms.names, side, strict=True):
+            shape = space.shape if len(space.shape) > 1 else None
+            dtype = spaces.working(space)
+            summands = expand(term, name, space.size, dtype, shape, stock_products=self.stock_products)
+            expansions.append(Expansion(name, summands))
+        return expansions
 
-    def _observe(self, source: Any, name: str, single: bool) -> Behaviour:
-        return observe(source, name, single)
-
-    def _dot_test(self, operator: Operator, single: bool) -> None:
-        dot_test(operator, single, self.form.team)
-
-    def _block(self, name: str, size: int, dtype: np.dtype, parts: list[tuple[slice, Proximable]]) -> Block:
-        start = self.form.length
-        span = slice(start, start + size * (2 if dtype.kind == "c" else 1))
-        return Block(name, size, dtype, BlockProx(name, parts, size), span)
-
-    def _add_unknown(self, i: int) -> list[Piece]:
-        """Add a primal block, and return the pieces of its f that must become dual blocks."""
-        f, space = self.problem._f, self.spaces.x[i]
-        dtype = self.spaces.working(space)
-        shape = space.shape if len(space.shape) > 1 else None
-        parts: list[tuple[slice, Proximable]] = []
-        hidden = []
-        for piece in self._expand(f.terms[i], f.names[i], space.size, dtype, shape):
-            part = _part(piece, space.size)
-            apart = all(part.stop <= taken.start or taken.stop <= part.start for taken, _ in parts)
-            if piece.operator is None and apart:
-                parts.append((part, piece.function))
-            else:
-                hidden.append(piece)
-        self.form.primal.append(self._block(f.names[i], space.size, dtype, parts))
-        return hidden
-
-    def _add_dual(self, piece: Piece, name: str, size: int, dtype: np.dtype) -> Branch:
-        part, inner = _part(piece, size), None
-        size = part.stop - part.start
-        if piece.operator is not None:
-            label = f"The operator inside {name}"
-            source = as_operator(piece.operator, label)
-            behaviour = self._observe(source, label, self.spaces.single)
-            image = working_dtype(self.spaces.single, dtype.kind == "c" or behaviour.takes_complex)
-            inner = self._operator(source, label, dtype, image, behaviour)
-            size, dtype = inner.shape[0], image
-        self.form.dual.append(self._block(name, size, dtype, [(slice(0, size), piece.function)]))
-        return Branch(len(self.form.dual) - 1, part, inner)
-
-    def _add_row(self, k: int) -> None:
-        g, space = self.problem._g, self.spaces.y[k]
-        shape = space.shape if len(space.shape) > 1 else None
-        pieces = self._expand(g.terms[k], g.names[k], space.size, space.dtype, shape)
-        branches = [self._add_dual(piece, g.names[k], space.size, space.dtype) for piece in pieces]
-        self.form.rows.append(branches)
-        for (row, i), (source, name) in self.spaces.grid.items():
-            if row == k and branches:
-                self._link(i, source, name, space.dtype, self.spaces.behaviours[k, i], branches)
-
-    def _link(
-        self, i: int, source: Any, name: str, image: np.dtype, behaviour: Behaviour, branches: list[Branch]
-    ) -> None:
-        domain = self.form.primal[i].dtype
-        if is_identity(source) and domain == image:
-            for branch in branches:
-                self._link_directly(i, branch)
-            return
-        if layers := _layers(source, branches):
-            for layer, branch in zip(layers, branches, strict=True):
-                layer = as_operator(layer, name)
-                alone = Branch(branch.dual, slice(0, int(layer.shape[0])), branch.inner)
-                self._link(i, layer, name, image, self._observe(layer, name, self.spaces.single), [alone])
-            return
-        self.form.links.append(Link(i, self._operator(source, name, domain, image, behaviour), branches))
-        for branch in branches:
-            block = self.form.dual[branch.dual]
-            if branch.inner is None and centred_total_variation(source, block.prox.parts[0][1]):
-                warnings.warn(
-                    f"{name} takes centred differences, so {block.name} does not see a checkerboard. "
-                    'For total variation pass kind="forward", or use pdba_ops.tv.',
-                    ModellingWarning,
-                    stacklevel=callers_level(),
+    def _couplings(self, spaces: Spaces, g: list[Expansion]) -> Couplings:
+        """The maps into every g that is not zero."""
+        domains = [spaces.working(space) for space in spaces.x]
+        couplings: Couplings = {}
+        for (k, i), (operator, name) in self.operators.items():
+            if g[k].summands:
+                adapted = operators.adapt(
+                    operator, name, domains[i], spaces.y[k].dtype, stock_products=self.stock_products
                 )
-
-    def _link_directly(self, i: int, branch: Branch) -> None:
-        """Join a branch to an unknown with no operator in between."""
-        block = self.form.primal[i]
-        if branch.inner is not None and branch.part == slice(0, block.size):
-            link = Link(i, branch.inner, [Branch(branch.dual, slice(0, branch.inner.shape[0]))])
-        else:
-            identity = pylops.Identity(block.size, dtype=block.dtype)
-            link = Link(
-                i, Operator(identity, "L", block.dtype, block.dtype, block.dtype.kind == "c"), [branch]
-            )
-        self.form.links.append(link)
-
-    def _operator(
-        self, source: Any, name: str, domain: np.dtype, image: np.dtype, seen: Behaviour
-    ) -> Operator:
-        operator = Operator(source, name, domain, image, seen.takes_complex)
-        operator.n_matvec = seen.products
-        if seen.rounds_to_single:
-            self.form.eps = float(np.finfo(np.float32).eps)
-        if self.problem._check_adjoint and type(source) is not Matrix:
-            self._dot_test(operator, self.spaces.single or seen.rounds_to_single)
-        return operator
-
-
-def _part(piece: Piece, size: int) -> slice:
-    return slice(*(piece.part or slice(None)).indices(size)[:2])
-
-
-def _layers(source: Any, branches: list[Branch]) -> list[Any]:
-    """The operators of a VStack that matches a stack of terms, so that each gets its own kernel and norm."""
-    if len(branches) < 2 or not is_plain(source, pylops.VStack):
-        return []
-    edges = accumulate((int(layer.shape[0]) for layer in source.ops), initial=0)
-    by_rows = dict(zip(pairwise(edges), source.ops, strict=True))
-    layers = [by_rows.get((branch.part.start, branch.part.stop)) for branch in branches]
-    return layers if all(layer is not None for layer in layers) else []
+                couplings[k, i] = adapted, name
+        if not self.operators:
+            identity = maps.identity(spaces.x[0].size, domains[0])
+            for k, space in enumerate(spaces.y):
+                same = space.dtype == domains[0]
+                couplings[k, 0] = identity if same else maps.cast(identity, domains[0], space.dtype), "L"
+        return couplings

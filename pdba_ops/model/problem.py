@@ -1,55 +1,16 @@
 """The problem as the user writes it."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..team import team_for
-from . import policy
-from .operator_checks import refuse_boolean_masks
-from .operators import Matrix, as_operator
-from .pieces import Traits
+from ..adapters import operators
+from ..adapters.teams import team_for
+from .sides import Terms, is_named
 
-
-class Terms:
-    """The terms of one side of a problem, the f or the g, and whether they came as a list."""
-
-    def __init__(self, letter: str, given: Any, distributed: bool) -> None:
-        self.listed = isinstance(given, list | tuple)
-        self.terms = list(given) if self.listed else [given]
-        self.names = [f"{letter}[{i}]" for i in range(len(self.terms))] if self.listed else [letter]
-        if not self.terms:
-            raise ValueError(f"{letter} is an empty list. Pass None for the zero function.")
-        self.traits: list[Traits] = []
-        for term, name in zip(self.terms, self.names, strict=True):
-            if isinstance(term, type) or not (term is None or callable(getattr(term, "prox", None))):
-                what = f"the class {term.__name__}" if isinstance(term, type) else f"a {type(term).__name__}"
-                raise TypeError(
-                    f"{name} is {what}. Pass an object with prox(x, tau), such as pyproximal.L1(), "
-                    "pdba_ops.Resolvent(fn), or None for the zero function."
-                )
-            # A distributed term's data can be read only once it is known how its vector is split.
-            self.traits.append(Traits() if distributed else policy.traits(term, name))
-        self.sizes: list[int | None] = [traits.size for traits in self.traits]
-        self._size_origins = [f"the data of {name}" for name in self.names]
-
-    def __len__(self) -> int:
-        return len(self.terms)
-
-    def fit(self, index: int, size: int, origin: str, what: str) -> None:
-        """Record the size of a term's vector, or say which two things disagree about it."""
-        known = self.sizes[index]
-        if known is None:
-            self.sizes[index], self._size_origins[index] = size, f"the {what} of {origin}"
-        elif known != size:
-            raise ValueError(
-                f"{origin} has {size} {what}, but {self.names[index]} takes {known} entries, going by "
-                f"{self._size_origins[index]}. Make these sizes agree."
-            )
-
-    def wrap(self, values: list[Any]) -> Any:
-        """Return one value a term in the form that the terms came in."""
-        return values if self.listed else values[0]
+# The row and the column of an operator, the operator, and how the user would index it.
+Entry = tuple[int, int, Any, str]
 
 
 class Problem:
@@ -57,13 +18,14 @@ class Problem:
 
     Parameters
     ----------
-    f, g : term or list of terms
+    f, g : term, list of terms or dict of terms
         A term is anything with ``prox(x, tau)``, a `Resolvent`, or None for the zero function.
-        A list of f has one unknown each.
-    L : operator, list of operators or grid of operators, optional
+        Each f has an unknown of its own. The keys of a dict name its terms, in results and in messages.
+    L : operator, or list, grid or dict of operators, optional
         PyLops operators, SciPy LinearOperators, sparse matrices or 2-D arrays. A grid has one row for each g
-        and one column for each f, and None in it is no coupling. A flat list serves when there is one f or
-        one g. Without ``L``, every g applies to the one unknown itself.
+        and one column for each f, and None in it is no coupling. Where the terms have names, the grid or a
+        row may be a dict, which leaves out what is not coupled. A flat list or dict serves when there is one
+        f or one g. Without ``L``, every g applies to the one unknown itself.
         With pylops-mpi's operators and terms the problem is distributed, and every rank must build it.
     check_adjoint : bool
         Whether a solver runs a dot test on each operator when it is set up.
@@ -73,32 +35,39 @@ class Problem:
     >>> Problem(f, g, L)  # doctest: +SKIP
     >>> Problem(f, [g1, g2], [L1, L2])  # doctest: +SKIP
     >>> Problem([f1, f2], [g1, g2], [[L11, L12], [None, L22]])  # doctest: +SKIP
+    >>> Problem(dict(u=f1, v=f2), dict(fit=g1), dict(fit=dict(u=L11, v=L12)))  # doctest: +SKIP
     """
 
     def __init__(self, f: Any, g: Any = None, L: Any = None, *, check_adjoint: bool = True) -> None:
         team = team_for(f, g, L)
         self._team = team if team.distributed else None
         self._check_adjoint = check_adjoint
+        # Keyed by (row, column), in order. It is empty without L, as the size may be known only from x0.
+        self._grid: dict[tuple[int, int], tuple[Any, str]] = {}
         with team.together():
             self._f, self._g = Terms("f", f, team.distributed), Terms("g", g, team.distributed)
-            self._read_operators(L)
+            for name in self._g.names:
+                if name in self._f.places:
+                    raise ValueError(
+                        f"The name {name!r} is used twice, in f and in g. Give each term a name of its own."
+                    )
+            if L is None:
+                self._share_one_size()
+            else:
+                self._read_operators(L)
 
     def _read_operators(self, L: Any) -> None:
-        # Keyed by (row, column). It is empty when L is left out, as the size may be known only from x0.
-        self._grid: dict[tuple[int, int], tuple[Any, str]] = {}
-        if L is None:
-            self._share_one_size()
-            return
-        for (k, i), (given, name) in _entries(L, len(self._g), len(self._f)).items():
-            operator = as_operator(given, name)
-            refuse_boolean_masks(operator, name)
-            self._f.fit(i, int(operator.shape[1]), name, "columns")
-            self._g.fit(k, int(operator.shape[0]), name, "rows")
+        for k, i, operator, name in sorted(_entries(L, self._f, self._g), key=lambda entry: entry[:2]):
+            rows, columns = operators.checked_shape(operator, name)
+            self._f.fit(i, columns, name, "columns")
+            self._g.fit(k, rows, name, "rows")
             self._grid[k, i] = operator, name
+        coupled = {k for k, _ in self._grid}
         for k, name in enumerate(self._g.names):
-            if not any(row == k for row, _ in self._grid):
+            if k not in coupled:
+                what = "None or a missing name" if self._f.named or self._g.named else "None"
                 raise ValueError(
-                    f"{name} has no operator: None in L means no coupling. "
+                    f"{name} has no operator: {what} in L means no coupling. "
                     "Pass pylops.Identity(n) to apply it to an unknown itself."
                 )
 
@@ -110,18 +79,17 @@ class Problem:
                 self._f.fit(0, size, name, "entries")
 
     def __repr__(self) -> str:
-        lines = [
-            f"Problem with {_plural(len(self._f), 'unknown')} and {_plural(len(self._g), 'coupled term')}"
-        ]
-        for name, term, size in zip(self._f.names, self._f.terms, self._f.sizes, strict=True):
+        f, g = self._f, self._g
+        unknowns = f.names if f.named else [f.label("x", i) for i in range(len(f))]
+        products: list[list[str]] = [[] for _ in g.names]
+        for (k, i), (operator, _) in self._grid.items():
+            kind = _kind(operator) if hasattr(operator, "matvec") else "matrix"
+            products[k].append(f"{kind} {operator.shape[0]}x{operator.shape[1]} @ {unknowns[i]}")
+        lines = [f"Problem with {_plural(len(f), 'unknown')} and {_plural(len(g), 'coupled term')}"]
+        for name, term, size in zip(f.names, f.terms, f.sizes, strict=True):
             lines.append(f"  {name}: {_kind(term)}" + (f" on {size} entries" if size else ""))
-        for k, (name, term) in enumerate(zip(self._g.names, self._g.terms, strict=True)):
-            products = [
-                f"{_kind(operator)} {operator.shape[0]}x{operator.shape[1]} @ x{self._f.names[i][1:]}"
-                for (row, i), (operator, _) in self._grid.items()
-                if row == k
-            ]
-            lines.append(f"  {name}: {_kind(term)} of {' + '.join(products) or 'x'}")
+        for name, term, row in zip(g.names, g.terms, products, strict=True):
+            lines.append(f"  {name}: {_kind(term)} of {' + '.join(row) or (unknowns[0] if f.named else 'x')}")
         return "\n".join(lines)
 
 
@@ -130,30 +98,65 @@ def _plural(number: int, noun: str) -> str:
 
 
 def _kind(thing: Any) -> str:
-    if thing is None:
-        return "zero"
-    return "matrix" if isinstance(thing, Matrix) else type(thing).__name__.strip("_")
+    return "zero" if thing is None else type(thing).__name__.strip("_")
 
 
-def _entries(L: Any, rows: int, columns: int) -> dict[tuple[int, int], tuple[Any, str]]:
-    """Read every call form of ``L`` as a grid, and name each entry as the user would index it."""
-    form = f"With {rows} g and {columns} f, pass {_plural(rows, 'row')} of {_plural(columns, 'operator')}"
-    if not isinstance(L, list | tuple):
-        if rows * columns > 1:
-            raise ValueError(f"L is a single operator. {form}.")
-        return {(0, 0): (L, "L")}
-    is_row = [isinstance(entry, list | tuple) for entry in L]
-    if not any(is_row):
-        if min(rows, columns) > 1 or len(L) != rows * columns:
-            raise ValueError(f"L is a flat list of {len(L)}. {form}.")
-        entries = {divmod(j, columns): (entry, f"L[{j}]") for j, entry in enumerate(L)}
+def _is_row(entry: Any) -> bool:
+    return isinstance(entry, list | tuple) or is_named(entry)
+
+
+def _wanted(f: Terms, g: Terms) -> str:
+    return f"With {len(g)} g and {len(f)} f, pass {_plural(len(g), 'row')} of {_plural(len(f), 'operator')}"
+
+
+def _entries(L: Any, f: Terms, g: Terms) -> Iterator[Entry]:
+    """Read every call form of ``L`` as a grid, without its gaps."""
+    if not _is_row(L):
+        if len(f) * len(g) > 1:
+            raise ValueError(f"L is a single operator. {_wanted(f, g)}.")
+        yield 0, 0, L, "L"
+    elif _is_the_only_row(L, f, g):
+        yield from _row(0, L, "L", f, g)
+    elif is_named(L):
+        for k, row in g.by_name(L, "L").items():
+            yield from _row(k, row, g.label("L", k), f, g)
     else:
-        if any(row and entry and np.isscalar(entry[0]) for row, entry in zip(is_row, L, strict=True)):
-            raise TypeError("L is a nested list of numbers. Pass a matrix as numpy.array(L).")
-        if len(L) != rows:
-            raise ValueError(f"L has {_plural(len(L), 'row')}. {form}.")
+        is_flat = not any(map(_is_row, L))
+        if is_flat and (len(f) > 1 or len(L) != len(g)):
+            raise ValueError(f"L is a flat list of {len(L)}. {_wanted(f, g)}.")
+        for row in L:
+            _refuse_numbers(row, "L")
+        if len(L) != len(g):
+            raise ValueError(f"L has {_plural(len(L), 'row')}. {_wanted(f, g)}.")
         for k, row in enumerate(L):
-            if not is_row[k] or len(row) != columns:
-                raise ValueError(f"L is ragged at L[{k}]. {form}, with None for no coupling.")
-        entries = {(k, i): (entry, f"L[{k}][{i}]") for k, row in enumerate(L) for i, entry in enumerate(row)}
-    return {key: entry for key, entry in entries.items() if entry[0] is not None}
+            yield from _row(k, row, f"L[{k}]", f, g)
+
+
+def _is_the_only_row(L: Any, f: Terms, g: Terms) -> bool:
+    """Whether ``L`` has an operator for each f, and leaves out the level for the one g."""
+    if len(g) > 1:
+        return False
+    if is_named(L):
+        return f.named and (not g.named or (g.names[0] not in L and any(key in f.places for key in L)))
+    return len(L) == len(f) and not any(map(_is_row, L))
+
+
+def _row(k: int, row: Any, name: str, f: Terms, g: Terms) -> list[Entry]:
+    if is_named(row):
+        found = f.by_name(row, name).items()
+        return [(k, i, entry, f.label(name, i)) for i, entry in found if entry is not None]
+    if not _is_row(row) and len(f) == 1:
+        return [] if row is None else [(k, 0, row, name)]
+    _refuse_numbers(row, name)
+    if not _is_row(row) or len(row) != len(f):
+        cure = f"Pass {name} as a dict from the names of f to operators" if f.named else _wanted(f, g)
+        raise ValueError(f"L is ragged at {name}. {cure}, with None for no coupling.")
+    return [(k, i, entry, f"{name}[{i}]") for i, entry in enumerate(row) if entry is not None]
+
+
+def _refuse_numbers(row: Any, name: str) -> None:
+    first = row
+    while isinstance(first, list | tuple) and first:
+        first = first[0]
+    if first is not row and np.isscalar(first):
+        raise TypeError(f"{name} is a nested list of numbers. Pass a matrix as numpy.array({name}).")

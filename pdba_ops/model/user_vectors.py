@@ -1,85 +1,125 @@
-"""Between the user's x and y and the flat vector of the standard form."""
+"""Between the user's x and y and the flat vector of a form."""
 
-import weakref
+import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .form import Branch, Form
 from .spaces import Starts
-from .standard_form import Branch, StandardForm
-
-# Dual blocks made by a rewrite cannot be recovered from x and y. They are kept for as long as the array that
-# they were returned with lives, so that a warm start from a result is whole.
-_hidden_duals: dict[int, list[np.ndarray]] = {}
 
 
-def _before_regrouping(form: StandardForm, flat: np.ndarray) -> tuple[StandardForm, np.ndarray]:
-    if form.origin is None:
-        return form, flat
-    whole, places = form.origin
-    ordered = np.empty_like(flat)
-    ordered[places] = flat
-    return whole, ordered
+class _Carrier(np.ndarray):
+    """The ``.base`` of a result's y, with the dual blocks that cannot be recovered from x and y.
+
+    ``of_g`` are those that its own g became, and ``of_f`` those that came from any f. The checksum tells
+    whether y has been edited since.
+    """
+
+    checksum: int | None = None
+    of_g: list[np.ndarray]
+    of_f: list[np.ndarray]
 
 
-def primal_arrays(form: StandardForm, flat: np.ndarray) -> list[np.ndarray]:
+def primal_arrays(form: Form, flat: np.ndarray) -> list[np.ndarray]:
     """Copies of the unknowns, in the user's shapes and dtypes."""
-    form, flat = _before_regrouping(form, flat)
     pairs = zip(form.primal, form.spaces.x, strict=True)
     return [block.view(flat).astype(space.dtype).reshape(space.shape) for block, space in pairs]
 
 
-def dual_arrays(form: StandardForm, flat: np.ndarray) -> list[np.ndarray]:
-    """One dual vector for each g that the user wrote."""
-    form, flat = _before_regrouping(form, flat)
+def dual_arrays(form: Form, flat: np.ndarray, for_warm_start: bool = False) -> list[np.ndarray]:
+    """One dual vector for each g that the user wrote. With ``for_warm_start`` they carry the hidden blocks."""
     arrays = []
     for branches, space in zip(form.rows, form.spaces.y, strict=True):
         y = np.zeros(space.shape, space.dtype)
         for branch in branches:
             branch.add_adjoint(form.dual[branch.dual].view(flat), y.reshape(-1))
         arrays.append(y)
-    return arrays
+    return with_hidden_duals(form, flat, arrays) if for_warm_start else arrays
 
 
-def keep_hidden_duals(form: StandardForm, flat: np.ndarray, first_y: Any) -> None:
-    """Tie the dual blocks that y does not show to its first array."""
-    form, flat = _before_regrouping(form, flat)
-    if hidden := _hidden(form):
-        _hidden_duals[id(first_y)] = [form.dual[j].view(flat).copy() for j in hidden]
-        weakref.finalize(first_y, _hidden_duals.pop, id(first_y), None)
+def with_hidden_duals(form: Form, flat: np.ndarray, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Return arrays equal to these, one for each g, from which `fill` gets back every dual block."""
+    of_f = dual_blocks(form, flat, _from_f(form))
+    carried = []
+    for array, branches in zip(arrays, form.rows, strict=True):
+        of_g = dual_blocks(form, flat, _hidden(branches))
+        if of_g or of_f:
+            carrier = _Carrier(array.shape, array.dtype)
+            carrier[...] = array
+            array = carrier.view(np.ndarray)
+            carrier.checksum, carrier.of_g, carrier.of_f = _checksum(array), of_g, of_f
+        carried.append(array)
+    return carried
 
 
-def fill(form: StandardForm, flat: np.ndarray, x0: Starts, y0: Starts, first_y: Any) -> None:
-    """Write the starts into a zeroed flat vector. ``first_y`` is the user's own object for ``y0[0]``."""
-    if form.origin is not None:
-        fill(form.origin[0], flat, x0, y0, first_y)
-        flat[:] = flat[form.origin[1]]
-        return
+def dual_blocks(form: Form, flat: np.ndarray, which: Sequence[int] | None = None) -> list[np.ndarray]:
+    """Copies of the dual blocks, or of those with the indices ``which``."""
+    return [form.dual[j].view(flat).copy() for j in (range(len(form.dual)) if which is None else which)]
+
+
+def fill_dual_blocks(
+    form: Form, flat: np.ndarray, blocks: Sequence[np.ndarray], which: Sequence[int] | None = None
+) -> bool:
+    """Write back what `dual_blocks` gave if all of it fits, in any precision, and say whether it did."""
+    views = [form.dual[j].view(flat) for j in (range(len(form.dual)) if which is None else which)]
+    if [(each.shape, each.dtype.kind) for each in blocks] != [
+        (each.shape, each.dtype.kind) for each in views
+    ]:
+        return False
+    for view, values in zip(views, blocks, strict=True):
+        view[:] = values
+    return True
+
+
+def fill(form: Form, flat: np.ndarray, x0: Starts, y0: Starts, given_y0: Sequence[Any] | None = None) -> None:
+    """Write the starts into a zeroed flat vector.
+
+    ``given_y0`` has the user's own array for each of ``y0``, where those are copies.
+    """
     for block, start in zip(form.primal, x0, strict=True):
         if start is not None:
             block.view(flat)[:] = start.ravel()
-    for branches, start in zip(form.rows, y0, strict=True):
+    of_f = None
+    for branches, start, given in zip(form.rows, y0, y0 if given_y0 is None else given_y0, strict=True):
         if start is not None:
-            plain = [branch for branch in branches if branch.inner is None]
-            for branch in plain:
-                sharing = sum(_overlap(branch, other) for other in plain)
-                form.dual[branch.dual].view(flat)[:] = start.ravel()[branch.part] / sharing
-    views = [form.dual[j].view(flat) for j in _hidden(form)]
-    kept = _hidden_duals.get(id(first_y), [])
-    if [(each.size, each.dtype) for each in kept] == [(each.size, each.dtype) for each in views]:
-        for view, values in zip(views, kept, strict=True):
-            view[:] = values
+            _share_out(form, flat, branches, start.ravel())
+        carrier = getattr(given, "base", None)
+        if isinstance(carrier, _Carrier) and carrier.checksum == _checksum(given):
+            fill_dual_blocks(form, flat, carrier.of_g, _hidden(branches))
+            of_f = carrier.of_f
+    if of_f is not None:
+        fill_dual_blocks(form, flat, of_f, _from_f(form))
 
 
-def _overlap(branch: Branch, other: Branch) -> bool:
-    return branch.part.start < other.part.stop and other.part.start < branch.part.stop
+def _share_out(form: Form, flat: np.ndarray, branches: list[Branch], y: np.ndarray) -> None:
+    """Split each entry of ``y`` evenly among the summands that take it directly."""
+    plain = [branch for branch in branches if branch.inner is None]
+    if len(plain) > 1:
+        takers = np.zeros(y.size, y.real.dtype)
+        for branch in plain:
+            takers[branch.part] += 1
+        y = y / np.maximum(takers, 1)
+    for branch in plain:
+        form.dual[branch.dual].view(flat)[:] = y[branch.part]
 
 
-def _hidden(form: StandardForm) -> list[int]:
-    shown = {
-        branch.dual
-        for row in form.rows
-        for branch in row
-        if branch.inner is None and sum(_overlap(branch, other) for other in row) == 1
-    }
-    return [j for j in range(len(form.dual)) if j not in shown]
+def _checksum(y: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(y).data)
+
+
+def _from_f(form: Form) -> range:
+    return range(sum(map(len, form.rows)), len(form.dual))
+
+
+def _hidden(branches: list[Branch]) -> list[int]:
+    """The dual blocks of one g that its y does not show: those behind a map, and those that overlap."""
+    ordered = sorted(branches, key=lambda branch: branch.part.start)
+    hidden, reached = [], 0
+    for place, branch in enumerate(ordered, 1):
+        meets_next = place < len(ordered) and ordered[place].part.start < branch.part.stop
+        if branch.inner is not None or branch.part.start < reached or meets_next:
+            hidden.append(branch.dual)
+        reached = max(reached, branch.part.stop)
+    return hidden
