@@ -208,8 +208,9 @@ def main() -> None:
     ]:
         total, their_total = np.sum(both, axis=0)
         print(
-            f"On the {len(both)} that both solve: {total:.3g} s against {their_total:.3g} s, {total / their_total:.2f} "
-            f"times in total and {geometric_mean(a / b for a, b in both):.2f} in the geometric mean"
+            f"On the {len(both)} that both solve: {total:.3g} s against {their_total:.3g} s, "
+            f"{total / their_total:.2f} times in total and "
+            f"{geometric_mean(a / b for a, b in both):.2f} in the geometric mean"
         )
     sys.exit(any(outcome.false for outcome in own.values()))
 
