@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .errors import NotFiniteError
+
 _CACHE_LINE = 64
 _DOUBLE = np.dtype(np.float64)
 _LARGEST_HEEDED_BLOCK = 31 * 2**20
@@ -99,3 +101,17 @@ def noise(size: int, dtype: np.dtype, seed: int) -> np.ndarray:
     # Raw bits are quick, and stay the same in every NumPy release, which the sketches in checkpoints rely on.
     integers = np.random.PCG64(seed).random_raw(count // 4 + 1).astype("<u8", copy=False).view("<i2")
     return np.multiply(integers[:count], 2.0**-15, dtype=real).view(dtype)
+
+
+def checked_output(output: Any, size: int, name: str) -> np.ndarray:
+    """Return the result of a user's code as a flat, finite array. It may be their buffer: only read it."""
+    array = np.asarray(output)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} returned {type(output).__name__}. It must return an array of numbers.")
+    if array.shape != (size,):
+        if array.size != size:
+            raise ValueError(f"{name} returned shape {array.shape}. It must return {size} entries.")
+        array = array.reshape(size)
+    if not is_finite(array):
+        raise NotFiniteError(name)
+    return array
