@@ -20,11 +20,7 @@ _SPACING, _MOST_GROUPS = 10.0, 6
 def saved_order(
     form: Form, saved: list[list[Any]], lower: Callable[[Starts, Starts], Form]
 ) -> np.ndarray | None:
-    """The place in the form of each saved real. It is None unless ``saved`` lists the form's blocks in groups.
-
-    Whether a block was split depended on the exact types of its term and operators. The header tells it
-    without them, since the first group of a split block is shorter than the block.
-    """
+    """The place in the form of each saved real. It is None unless ``saved`` lists the form's blocks in groups."""
     if len(saved) <= len(form.blocks) or form.team.distributed:
         return None
     if form.spaces.single:  # the norms were those of the user's own arrays
@@ -33,19 +29,33 @@ def saved_order(
     for link in form.links:
         for index in (link.primal, *(len(form.primal) + branch.dual for branch in link.branches)):
             links[index].append(link)
-    order, found = [], []
+    order: list[np.ndarray] = []
     for index, block in enumerate(form.blocks):
+        listed = saved[len(order) : len(order) + _MOST_GROUPS]
+        groups = _groups(
+            block.size, links[index], int(index >= len(form.primal)), [size for size, _ in listed]
+        )
+        if not groups or listed[0][1].startswith("complex") != (block.dtype.kind == "c"):
+            return None
         places = np.arange(block.span.start, block.span.stop).reshape(block.size, -1)
-        groups = [places]
-        if len(found) < len(saved) and saved[len(found)][0] < block.size:
-            levels = _levels(links[index], axis=int(index >= len(form.primal)))
-            if levels is None:
-                return None
-            groups = [places[levels == level] for level in np.unique(levels)]
-        order += [group.ravel() for group in groups]
-        found += [(len(group), block.dtype.kind == "c") for group in groups]
-    fits = found == [(size, dtype.startswith("complex")) for size, dtype in saved]
-    return np.concatenate(order) if fits else None
+        order += [places[group].ravel() for group in groups]
+    return np.concatenate(order) if len(order) == len(saved) else None
+
+
+def _groups(size: int, links: list[Link], axis: int, listed: list[int]) -> list[np.ndarray]:
+    """The entries of each group of a block, if their sizes are the first of those ``listed``.
+
+    Whether a block was split depended on the exact types of its term and operators. The header tells it
+    without them, since the first group of a split block is shorter than the block.
+    """
+    if listed[:1] == [size]:
+        return [np.arange(size)]
+    for memory_order in "CF":  # that of the user's matrix decided how its norms were rounded
+        if (levels := _levels(links, axis, memory_order)) is not None:
+            groups = [np.flatnonzero(levels == level) for level in np.unique(levels)]
+            if list(map(len, groups)) == listed[: len(groups)]:
+                return groups
+    return []
 
 
 def _in_double(spaces: list[Space]) -> Starts:
@@ -54,12 +64,12 @@ def _in_double(spaces: list[Space]) -> Starts:
     ]
 
 
-def _levels(links: list[Link], axis: int) -> np.ndarray | None:
+def _levels(links: list[Link], axis: int, memory_order: Any) -> np.ndarray | None:
     """The group of each column (axis 0) or row. Norms often lie on a border, so keep every rounding as it was."""
     sizes = []
     for link in links:
         if not link.map.is_identity:
-            norms = _norms(link.map, axis) if link.direct else None
+            norms = _norms(link.map, axis, memory_order) if link.direct else None
             if norms is None:
                 return None
             sizes.append(norms / (norms.max() or 1))
@@ -70,9 +80,10 @@ def _levels(links: list[Link], axis: int) -> np.ndarray | None:
     return np.minimum(depth // max(np.log(_SPACING), depth.max() / _MOST_GROUPS), _MOST_GROUPS - 1)
 
 
-def _norms(linear: LinearMap, axis: int) -> np.ndarray | None:
+def _norms(linear: LinearMap, axis: int, memory_order: Any) -> np.ndarray | None:
     matrix = linear.array()
     if isinstance(matrix, np.ndarray):
+        matrix = np.asarray(matrix, order=memory_order)
         return np.sqrt(np.einsum("ij,ij->" + "ji"[axis], matrix, matrix.conj()).real)
     if matrix is not None:
         return np.sqrt(abs(matrix).power(2).sum(axis=axis))
