@@ -2,13 +2,10 @@
 
 import argparse
 import multiprocessing
-import os
-import subprocess
-import sys
 import tempfile
-import tracemalloc
+import time
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pylops
@@ -16,9 +13,12 @@ import pyproximal
 
 import pdba_ops as pdba
 
+from . import apart, operator_problems
+from .converging import peak_vectors
 from .inpainting_problem import Inpainting, Step, primal_dual_steps
+from .suite import catalogue
 from .tables import row, table
-from .timing import hardware, median_seconds
+from .timing import hardware, median_seconds, timed
 
 
 def our_steps(solver: pdba.PDBA | pdba.ProjectiveSplitting, count: int) -> Step:
@@ -44,12 +44,12 @@ def _run_peer(height: int, width: int, count: int) -> None:
 def inpainting(height: int, width: int, count: int) -> None:
     """PrimalDual runs twice, since our set-up makes glibc keep freed memory, which speeds it up here too."""
     case = Inpainting.of_size(height, width)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as apart:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         contenders = {
             "`solve`": (our_steps(pdba.ProjectiveSplitting(case.problem()), 10 * count), 10),
             "C1": (our_steps(pdba.PDBA(case.problem(), "C1"), 3 * count), 3),
             "PrimalDual, in our process": (_peer(height, width, count), 1),
-            "PrimalDual, in its own": (lambda: apart.submit(_run_peer, height, width, count).result(), 1),
+            "PrimalDual, in its own": (lambda: pool.submit(_run_peer, height, width, count).result(), 1),
             "JAX": (case.jax_steps(3 * count), 3),
         }
         seconds = median_seconds({name: run for name, (run, _) in contenders.items() if run}, rounds=7)
@@ -91,52 +91,90 @@ def without_kernels() -> None:
         row(name, solver.run(0).backend, peer, ours, peer / ours)
 
 
-def growth() -> None:
-    table("Size", "Set-up, ms", "Iteration, ns an unknown", "Peak vectors, 20 iterations", "200 iterations")
-    for side in (256, 810):
-        problem = Inpainting.of_size(side, side).problem()
-        solver = pdba.ProjectiveSplitting(problem)
-        seconds = median_seconds(
-            {"set-up": solver.setup, "steps": our_steps(pdba.ProjectiveSplitting(problem), 20)}, 5
+def hundred_unknowns(count: int = 5000) -> None:
+    """Whole solves, set-up included. The default may move to kernels on the way."""
+    rng = np.random.default_rng(0)
+    matrix = pylops.MatrixMult(rng.normal(size=(150, 100)) / (150**0.5 + 100**0.5))
+    problems = {
+        "least deviations, 150x100": (
+            (pyproximal.L1(0.02), [pyproximal.L1(g=rng.normal(size=150))], [matrix]),
+            1.1,
+        ),
+        "TV denoising, 10x10": (
+            (
+                pyproximal.L2(b=rng.random(100)),
+                [pyproximal.L21(2, 0.1)],
+                [pylops.Gradient((10, 10), kind="forward")],
+            ),
+            3.0,
+        ),
+        "inpainting, 6x6x3": (Inpainting.of_size(6, 6).parts(), 3.0),
+    }
+    table(f"{count} iterations", "PrimalDual, µs each", "By default", "Speed-up", "Compiled", "Speed-up")
+    for name, (parts, norm) in problems.items():
+        solve = partial(pdba.solve, pdba.Problem(*parts), tol=0, niter=count)
+        ours = {backend: partial(solve, backend=backend) for backend in ("auto", "compiled")}
+        seconds = median_seconds({"peer": primal_dual_steps(*parts, count, norm), **ours}, rounds=3)
+        # An exact solution ends a run early.
+        peer, *each = (
+            1e6 * seconds["peer"] / count,
+            *(1e6 * seconds[b] / run().niter for b, run in ours.items()),
         )
-        peaks = []
-        for niter in (20, 200):
-            tracemalloc.start()
-            result = pdba.solve(problem, tol=0, niter=niter)
-            peaks.append(
-                tracemalloc.get_traced_memory()[1] / sum(each.nbytes for each in [result.x, *result.y])
-            )
-            tracemalloc.stop()
-        row(
-            f"{side}x{side}x3",
-            round(1e3 * seconds["set-up"]),
-            1e9 * seconds["steps"] / 20 / result.x.size,
-            *peaks,
-        )
+        row(name, peer, *(figure for cost in each for figure in (cost, peer / cost)))
+
+
+def growth(sides: tuple[int, int] = (256, 810)) -> None:
+    """The second size is ten times the first."""
+    builders = {
+        ("inpainting", "diagonal"): lambda side: Inpainting.of_size(side, side).problem(),
+        ("deblurring", "transform"): lambda side: operator_problems.build("deblurring", side).problem(),
+    }
+    table(
+        "Problem",
+        "Metric",
+        "Unknowns",
+        "Set-up, ms",
+        "Iteration, ns an unknown",
+        "Peak vectors, 20 iterations",
+        "100",
+    )
+    for (name, metric), build in builders.items():
+        for side in sides:
+            solve = partial(pdba.solve, build(side), tol=0, metric=metric)
+            (result, first), (_, longer) = (timed(partial(solve, niter=niter)) for niter in (1, 41))
+            unknowns = np.size(result.x)
+            peaks = [peak_vectors(partial(solve, niter=niter)) for niter in (20, 100)]
+            row(name, metric, unknowns, round(1e3 * first), 1e9 * (longer - first) / 40 / unknowns, *peaks)
+
+
+def first_solve(name: str) -> tuple[float, str]:
+    """The seconds and the backend of a process's first solve, without the imports."""
+    if name == "toy":
+        parts = pyproximal.L1(0.1), pyproximal.L2(b=np.arange(6.0)), np.eye(6) + 0.1
+        solve = lambda: pdba.solve(pdba.Problem(*parts))  # noqa: E731
+    elif name in catalogue.BUILDERS:
+        solve = catalogue.build(name).solve
+    else:
+        solve = partial(pdba.solve, Inpainting.of_size(240, 256).problem(), tol=0, niter=10)
+    began = time.perf_counter()
+    backend = solve().backend
+    return time.perf_counter() - began, backend
 
 
 def first_call() -> None:
-    script = (
-        "import pdba_ops; from benchmarks.inpainting_problem import Inpainting;"
-        "print(pdba_ops.solve(Inpainting.of_size({}, {}).problem(), tol=0, niter=10).time)"
-    )
-    table("First 10 iterations in a new process", "Cold cache, s", "Warm cache, s")
-    for size in ((6, 6), (240, 256)):
-        with tempfile.TemporaryDirectory() as cache:
-            command, settings = (
-                [sys.executable, "-c", script.format(*size)],
-                os.environ | {"NUMBA_CACHE_DIR": cache},
-            )
-            row(
-                "{}x{}x3".format(*size),
-                *[float(subprocess.check_output(command, env=settings)) for _ in range(2)],
-            )
+    table("The first solve in a new process", "Backend", "Cold cache, s", "Warm cache, s")
+    for name in ("toy", *catalogue.BUILDERS, "10 iterations of inpainting, 240x256x3"):
+        with tempfile.TemporaryDirectory() as folder:
+            call = partial(apart.call, "benchmarks.iteration:first_solve", name, numba_cache=folder)
+            (cold, backend), (warm, _) = call(), call()
+        row(name, backend, cold, warm)
 
 
 PARTS = {
     "small": lambda: inpainting(240, 256, 10),
     "large": lambda: inpainting(1024, 1024, 1),
     "without-kernels": without_kernels,
+    "hundred-unknowns": hundred_unknowns,
     "growth": growth,
     "first-call": first_call,
 }

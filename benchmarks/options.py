@@ -2,10 +2,12 @@
 
 from argparse import ArgumentParser, Namespace
 
+METRICS = ["auto", "diagonal", "transform", "factorised"]
+
 
 def add_solver_options(parser: ArgumentParser) -> None:
     parser.add_argument("--backend", choices=["auto", "numpy", "compiled"])
-    parser.add_argument("--metric", choices=["auto", "diagonal", "transform", "factorised"])
+    parser.add_argument("--metric", choices=METRICS)
 
 
 def solver_options(given: Namespace) -> dict[str, str]:

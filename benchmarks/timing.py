@@ -6,6 +6,7 @@ import statistics
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 
 def median_seconds(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
@@ -18,6 +19,16 @@ def median_seconds(contenders: dict[str, Callable[[], object]], rounds: int) -> 
             if round_:
                 times[name].append(time.perf_counter() - began)
     return {name: statistics.median(each) for name, each in times.items()}
+
+
+def timed(run: Callable[[], Any], rounds: int = 5, budget: float = 2.0) -> tuple[Any, float]:
+    """Warm up, then give the result and the median time. Rounds stop once they have used the budget."""
+    result, times = run(), []
+    while len(times) < rounds and sum(times) < budget:
+        began = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - began)
+    return result, statistics.median(times)
 
 
 def hardware() -> str:

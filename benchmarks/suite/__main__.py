@@ -4,6 +4,7 @@ import argparse
 
 from tqdm import tqdm
 
+from ..options import METRICS
 from .catalogue import BUILDERS
 from .measuring import OUTPUT, measure
 from .report import report
@@ -17,9 +18,11 @@ def main() -> None:
     parser.add_argument(
         "--reuse-peers", action="store_true", help="take the peers' iteration counts from an earlier run"
     )
+    parser.add_argument("--metric", choices=METRICS)
     options = parser.parse_args()
     names = tqdm(options.problems, unit="problem", disable=None)
-    tables = report({name: measure(name, options.reuse_peers) for name in names})
+    metric = {"metric": options.metric} if options.metric else {}
+    tables = report({name: measure(name, options.reuse_peers, metric) for name in names})
     (OUTPUT / "results.md").write_text(tables)
     print(tables)
 

@@ -1,6 +1,6 @@
 """A benchmark problem, and the error of a point in it."""
 
-import zlib
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 import pylops
 
+import pdba_ops as pdba
+
+from ..cache import fingerprint
 from .terms import Bounds, Penalty, Term
 
 
@@ -33,6 +36,19 @@ class Case:
         ]
         return list(zip(self.f + self.g, x + images, strict=True))
 
+    def problem(self) -> pdba.Problem:
+        return pdba.Problem([term.stock for term in self.f], [term.stock for term in self.g], self.grid)
+
+    def solve(self, **options: Any) -> pdba.Result:
+        """`solve` on a fresh problem. The status tells how it ended, so it does not warn."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pdba.ConvergenceWarning)
+            return pdba.solve(self.problem(), x0=self.x0, **options)
+
+    def objective(self, x: list[np.ndarray]) -> float:
+        """The value without the constraints."""
+        return float(sum(term.value(z) for term, z in self.arguments(x) if isinstance(term, Penalty)))
+
     def error(self, x: list[np.ndarray], optimum: float) -> float:
         """The larger of the relative objective error and the worst relative constraint violation."""
         arguments = self.arguments(x)
@@ -45,4 +61,4 @@ class Case:
         rng = np.random.default_rng(0)
         point = [block + rng.standard_normal(block.size) for block in self.x0]
         values = [t.value(z) if isinstance(t, Penalty) else t.violation(z) for t, z in self.arguments(point)]
-        return f"{zlib.crc32(' '.join(f'{value:.8g}' for value in values).encode()):08x}"
+        return fingerprint(values)

@@ -39,13 +39,17 @@ def tv_inversion(forward: pylops.LinearOperator, seen: np.ndarray, weight: float
     )
 
 
-def inpainting(rng: Generator) -> Case:
-    photo = shrunk(data.astronaut()).transpose(2, 0, 1)
-    kept = np.broadcast_to(rng.random(SHAPE) < 0.2, photo.shape)
+def colour_inpainting(known: np.ndarray) -> Case:
+    photo = shrunk(data.astronaut(), len(known)).transpose(2, 0, 1)
+    kept = np.broadcast_to(known, photo.shape)
     mask = pylops.Restriction(photo.size, np.flatnonzero(kept))
     differences = pylops.VStack([difference(photo.shape, axis) for axis in (1, 2)])
     terms = [equals(photo[kept]), groups(6, 0.1)]
     return Case([Bounds(0.0, 1.0)], terms, [[mask], [differences]], [(photo * kept).ravel()])
+
+
+def inpainting(rng: Generator) -> Case:
+    return colour_inpainting(rng.random(SHAPE) < 0.2)
 
 
 def denoising(rng: Generator, peak: float = 1.0) -> Case:
@@ -70,10 +74,10 @@ def tv_l1(rng: Generator) -> Case:
     return tv_denoising(absolute(data=seen), seen, 0.7)
 
 
-def projector(views: int) -> sps.csr_matrix:
+def projector(views: int, side: int = SIDE) -> sps.csr_matrix:
     """Parallel-beam projections that share each pixel between its two nearest detector bins."""
-    bins = int(1.5 * SIDE)
-    rows, columns = np.indices(SHAPE).reshape(2, -1) - (SIDE - 1) / 2
+    bins = int(1.5 * side)
+    rows, columns = np.indices((side, side)).reshape(2, -1) - (side - 1) / 2
     pixels = np.tile(np.arange(rows.size), 2)
     blocks = []
     for angle in np.linspace(0, np.pi, views, endpoint=False):

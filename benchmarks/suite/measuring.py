@@ -1,24 +1,21 @@
 """Each solver's cost on one case. A judged run finds the iteration counts, and unjudged runs time them."""
 
-import json
-import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
-from typing import Any
 
-import pdba_ops as pdba
-
+from .. import cache
+from ..converging import Run, converge
+from ..timing import timed
 from .case import Case
 from .catalogue import build
-from .counting import CAPS, Judge, best_on_grid, count
+from .counting import CAPS, GOALS, Judge, best_on_grid, count
 from .oracle import optimal_value
-from .peers import Peers, Points
+from .peers import Peers, iteration_seconds
 
-OUTPUT = Path("output/suite")
-OURS = "pdba_ops"
-TIMED_PEER_ITERATIONS = 200
+OUTPUT = cache.OUTPUT / "suite"
+# Our two columns, each with its backend.
+OURS = {"pdba_ops": "auto", "compiled": "compiled"}
+TIMED_PEER_ITERATIONS = 50
 
 
 @dataclass(frozen=True)
@@ -31,11 +28,21 @@ class Cost:
     reached: bool
 
 
-def measure(name: str, reuse_peers: bool) -> dict[str, list[Cost]]:
-    """Every solver's cost at each accuracy."""
+@dataclass(frozen=True)
+class Measures:
+    """Every solver's cost at each accuracy, and our runs to ``CONVERGED``."""
+
+    costs: dict[str, list[Cost]]
+    converged: dict[str, Run]
+
+
+def least_value(name: str, case: Case) -> float:
+    return cache.cached(OUTPUT / f"{name}-{case.fingerprint()}-optimum", partial(optimal_value, case))
+
+
+def measure(name: str, reuse_peers: bool, options: dict[str, str]) -> Measures:
     case = build(name)
-    key = f"{name}-{case.fingerprint()}"
-    optimum = _cached(f"{key}-optimum", True, partial(optimal_value, case))
+    key, optimum = f"{name}-{case.fingerprint()}", least_value(name, case)
     peers, judge = Peers(case), partial(Judge, case, optimum)
 
     counters = {
@@ -43,11 +50,19 @@ def measure(name: str, reuse_peers: bool) -> dict[str, list[Cost]]:
         "textbook": lambda: count(peers.fixed(), judge()),
         "adaptive": lambda: count(peers.adaptive(), judge()),
     }
-    counts = {peer: _cached(f"{key}-{peer}", reuse_peers, counter) for peer, counter in counters.items()}
-    ours = _our_costs(case, judge())
-    fixed, adaptive = _iteration_seconds(peers.fixed()), _iteration_seconds(peers.adaptive())
+    counts = {
+        peer: cache.cached(OUTPUT / f"{key}-{peer}", each, reuse_peers) for peer, each in counters.items()
+    }
+    settings = {column: options | {"backend": backend} for column, backend in OURS.items()}
+    ours = {column: _our_costs(case, optimum, each) for column, each in settings.items()}
+    fixed, adaptive = (
+        iteration_seconds(each, TIMED_PEER_ITERATIONS) for each in (peers.fixed(), peers.adaptive())
+    )
     seconds = {"tuned": fixed, "textbook": fixed, "adaptive": adaptive}
-    return {OURS: ours} | {peer: _peer_costs(counts[peer], each) for peer, each in seconds.items()}
+    return Measures(
+        ours | {peer: _peer_costs(counts[peer], each) for peer, each in seconds.items()},
+        {column: converge(case, optimum, **each) for column, each in settings.items()},
+    )
 
 
 def _peer_costs(counts: list[int | None], seconds: float) -> list[Cost]:
@@ -55,34 +70,12 @@ def _peer_costs(counts: list[int | None], seconds: float) -> list[Cost]:
     return [Cost(n, 2 * n, seconds * n, n == needed) for n, needed in zip(spent, counts, strict=True)]
 
 
-def _cached(key: str, reuse: bool, compute: Callable[[], Any]) -> Any:
-    path = OUTPUT / f"{key}.json"
-    if not (reuse and path.exists()):
-        OUTPUT.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(compute()))
-    return json.loads(path.read_text())
-
-
-def _our_costs(case: Case, judge: Judge) -> list[Cost]:
-    def solve(niter: int, callback: Judge | None = None) -> pdba.Result:
-        problem = pdba.Problem([term.stock for term in case.f], [term.stock for term in case.g], case.grid)
-        return pdba.solve(problem, x0=case.x0, tol=0, niter=niter, callback=callback)
-
-    solve(max(CAPS), judge)
+def _our_costs(case: Case, optimum: float, options: dict[str, str]) -> list[Cost]:
+    judge = Judge(case, optimum)
+    case.solve(tol=0, niter=max(CAPS), callback=judge, **options)
     costs = []
-    for needed, cap in zip(judge.counts, CAPS, strict=True):
-        start = time.perf_counter()
-        result = solve(needed or cap)
-        seconds = time.perf_counter() - start
+    for needed, (accuracy, cap) in zip(judge.counts, GOALS, strict=True):
+        result, seconds = timed(partial(case.solve, tol=0, niter=needed or cap, **options), budget=0.5)
         products = result.n_matvec + result.n_rmatvec
-        costs.append(Cost(result.niter, products, seconds, needed is not None))
+        costs.append(Cost(result.niter, products, seconds, case.error(result.x, optimum) < accuracy))
     return costs
-
-
-def _iteration_seconds(points: Points) -> float:
-    """A peer's iterations all cost the same, so a sample of them gives the time of any number."""
-    next(points)
-    start = time.perf_counter()
-    for _ in range(TIMED_PEER_ITERATIONS):
-        next(points)
-    return (time.perf_counter() - start) / TIMED_PEER_ITERATIONS

@@ -1,6 +1,7 @@
 """PyProximal's primal-dual solvers on a case, each as an endless stream of primal points."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 import pylops
@@ -8,6 +9,7 @@ import pyproximal as pp
 from pyproximal.optimization.cls_primaldual import AdaptivePrimalDual, PrimalDual
 from scipy.sparse.linalg import LinearOperator, svds
 
+from ..timing import timed
 from .case import Case
 from .terms import Term
 
@@ -42,7 +44,7 @@ class Peers:
         self.textbook_step = 0.99 / svds(flat, k=1, tol=1e-3, rng=0, return_singular_vectors=False)[0]
 
     def _stacked(self, terms: list[Term], sizes: list[int]) -> pp.ProxOperator:
-        parts = [term.stock for term in terms]
+        parts = [term.stock or pp.Box() for term in terms]
         if np.iscomplexobj(self.x0):
             parts = [ComplexSafeL1(part.sigma, part.g) if type(part) is pp.L1 else part for part in parts]
         return parts[0] if len(parts) == 1 else pp.VStack(parts, nn=sizes)
@@ -63,6 +65,11 @@ class Peers:
         while True:
             state = solver.step(*state)
             yield np.split(state[0], self.cuts)
+
+
+def iteration_seconds(points: Points, sample: int) -> float:
+    """A peer's iterations all cost the same, so a few samples of them give the time of any number."""
+    return timed(lambda: sum(1 for _ in islice(points, sample)))[1] / sample
 
 
 def _joined(stack: type, parts: list[pylops.LinearOperator]) -> pylops.LinearOperator:

@@ -8,12 +8,14 @@ import cvxpy as cp
 import numpy as np
 import pyproximal as pp
 
+from pdba_ops import prox
+
 
 @dataclass(frozen=True)
 class Penalty:
     """A finite function: its stock object, its value in NumPy and its cvxpy expression."""
 
-    stock: pp.ProxOperator
+    stock: pp.ProxOperator | None
     value: Callable[[np.ndarray], float]
     model: Callable[[cp.Expression], cp.Expression]
 
@@ -43,18 +45,20 @@ class Bounds:
 
 Term = Penalty | Bounds
 FREE = Bounds()
+NOTHING = Penalty(None, lambda z: 0.0, lambda z: 0.0)
 
 
 def equals(data: np.ndarray) -> Bounds:
     return Bounds(data, data)
 
 
-def squares(data: np.ndarray, weight: float = 1.0) -> Penalty:
+def squares(data: np.ndarray | None, weight: float = 1.0) -> Penalty:
     """``weight/2 |z - data|^2``."""
+    centre = 0.0 if data is None else data
     return Penalty(
         pp.L2(b=data, sigma=weight),
-        lambda z: weight / 2 * np.linalg.norm(z - data) ** 2,
-        lambda z: weight / 2 * cp.sum_squares(z - data),
+        lambda z: weight / 2 * np.linalg.norm(z - centre) ** 2,
+        lambda z: weight / 2 * cp.sum_squares(z - centre),
     )
 
 
@@ -74,6 +78,15 @@ def groups(size: int, weight: float) -> Penalty:
         pp.L21(ndim=size, sigma=weight),
         lambda z: weight * np.linalg.norm(z.reshape(size, -1), axis=0).sum(),
         lambda z: weight * cp.sum(cp.norm(cp.reshape(z, (size, z.size // size), order="C"), axis=0)),
+    )
+
+
+def logistic(labels: np.ndarray) -> Penalty:
+    """``sum log(1 + exp(-labels z))``."""
+    return Penalty(
+        prox.Logistic(labels),
+        lambda z: np.logaddexp(0, -labels * z).sum(),
+        lambda z: cp.sum(cp.logistic(-cp.multiply(labels, z))),
     )
 
 
