@@ -1,11 +1,11 @@
 """Exact proximal operators that PyProximal lacks, each a ``pyproximal.ProxOperator``."""
 
-from pdba_ops.prox._base import ExactProx
-from pdba_ops.prox._equals import Equals
-from pdba_ops.prox._groups import GroupNorm, OverlappingGroupNorm
-from pdba_ops.prox._losses import Hinge, Logistic, Poisson, Quantile
-from pdba_ops.prox._norms import MaxNorm, PNorm
-from pdba_ops.prox._tv1d import TV1D
+from ._base import ExactProx
+from ._equals import Equals
+from ._groups import GroupNorm, OverlappingGroupNorm
+from ._losses import Hinge, Logistic, Poisson, Quantile
+from ._norms import MaxNorm, PNorm
+from ._tv1d import TV1D
 
 __all__ = [
     "TV1D",

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyproximal import ProxOperator
 
-from pdba_ops.prox._arrays import as_double, as_floating
+from ._arrays import as_double, as_floating
 
 
 class ExactProx(ProxOperator, ABC):
@@ -27,6 +27,7 @@ class ExactProx(ProxOperator, ABC):
     """
 
     real_only: ClassVar[bool] = False
+    missing: np.ndarray | None = None  # flags of the data entries that were masked
 
     def __init__(self, size: int | None = None) -> None:
         super().__init__(None, False)
@@ -53,6 +54,9 @@ class ExactProx(ProxOperator, ABC):
     @abstractmethod
     def _proxdual(self, x: np.ndarray, tau: float) -> np.ndarray: ...
 
+    def _where_missing(self, chosen: ArrayLike, other: np.ndarray) -> np.ndarray:
+        return other if self.missing is None else np.where(self.missing, chosen, other)
+
     def _apply(
         self, mapping: Callable[[np.ndarray, float], np.ndarray], x: ArrayLike, tau: float
     ) -> np.ndarray:
@@ -65,6 +69,10 @@ class ExactProx(ProxOperator, ABC):
         return result.astype(dtype, copy=False).reshape(x.shape)
 
     def _checked(self, x: ArrayLike) -> np.ndarray:
+        if np.ma.is_masked(x):
+            raise ValueError(
+                f"{type(self).__name__} got a point with a mask. Fill it, e.g. with x.filled(0)."
+            )
         x = as_floating(x)
         if self.real_only and x.dtype.kind == "c":
             raise TypeError(f"{type(self).__name__} takes real input, got {x.dtype}")

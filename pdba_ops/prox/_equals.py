@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdba_ops.prox._arrays import as_double, as_floating
-from pdba_ops.prox._base import ExactProx
-from pdba_ops.prox._parameters import common_size, finite
+from ._arrays import as_double, as_floating
+from ._base import ExactProx
+from ._parameters import common_size, finite, present
 
 
 class Equals(ExactProx):
@@ -16,23 +16,26 @@ class Equals(ExactProx):
     Parameters
     ----------
     b : float, complex or array_like
-        One value for all entries, or one each.
+        One value for all entries, or one each. Masked entries are free.
     """
 
     def __init__(self, b: ArrayLike) -> None:
-        self.b = finite("b", b, allow_complex=True)
+        b, self.missing = present(b, 0)
+        self.b = finite("b", b, allow_complex=True, is_data=True)
         super().__init__(common_size(b=self.b))
 
     def __call__(self, x: ArrayLike) -> bool:
         x, b = self._checked(x), as_floating(self.b)
         rounding = 4 * float(max(np.finfo(x.dtype).eps, np.finfo(b.dtype).eps))
-        return bool(np.allclose(as_double(x).ravel(), as_double(b), rtol=rounding, atol=0))
+        return bool(
+            np.allclose(self._where_missing(0, as_double(x).ravel()), as_double(b), rtol=rounding, atol=0)
+        )
 
     def _value(self, x: np.ndarray) -> float:
         return 0.0 if self(x) else np.inf
 
     def _prox(self, x: np.ndarray, tau: float) -> np.ndarray:
-        return np.full(x.shape, as_double(self.b))
+        return self._where_missing(x, np.full(x.shape, as_double(self.b)))
 
     def _proxdual(self, x: np.ndarray, tau: float) -> np.ndarray:
-        return x - tau * as_double(self.b)
+        return self._where_missing(0, x - tau * as_double(self.b))

@@ -2,20 +2,17 @@
 
 import operator
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pylops
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from pdba_ops.prox._arrays import as_double, ratio
-from pdba_ops.prox._base import Seminorm
-from pdba_ops.prox._overlap import group_norms, shrink_overlapping
-from pdba_ops.prox._parameters import one_weight_per
-
-if TYPE_CHECKING:
-    from pdba_ops.model.pieces import Piece
+from ._arrays import as_double, ratio
+from ._base import Seminorm
+from ._overlap import group_norms, shrink_overlapping
+from ._parameters import one_weight_per
+from ._pieces import Piece
 
 
 class _GroupedNorm(Seminorm):
@@ -53,6 +50,8 @@ class _GroupedNorm(Seminorm):
 
 
 def _checked_group(number: int, group: ArrayLike) -> np.ndarray:
+    if np.ma.is_masked(group):
+        raise ValueError(f"groups[{number}] has masked entries. Pass its .compressed() indices.")
     indices = np.asarray(group)
     if indices.ndim != 1 or indices.size == 0 or indices.dtype.kind not in "iu":
         raise ValueError(
@@ -108,10 +107,8 @@ class OverlappingGroupNorm(_GroupedNorm):
         See `GroupNorm`.
     """
 
-    def pieces(self) -> "list[Piece]":
+    def pieces(self) -> list[Piece]:
         """Return the same function as a `GroupNorm` of a copy of each group's entries."""
-        from pdba_ops.model.pieces import Piece  # that package imports this one
-
         copies = np.arange(self.members.size)
         # Ones are exact in single precision, which promotes to the precision of any input.
         ones = np.ones(copies.size, np.float32)

@@ -1,15 +1,27 @@
 """Data-fit terms that act on each entry alone."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, kl_div, wrightomega
 
-from pdba_ops.prox._arrays import as_double, ratio
-from pdba_ops.prox._base import ExactProx
-from pdba_ops.prox._parameters import common_size, finite, non_negative
+from ._arrays import as_double, ratio
+from ._base import ExactProx
+from ._parameters import common_size, finite, non_negative, present
 
 
-class Poisson(ExactProx):
+class _Loss(ExactProx):
+    """A weighted sum over real entries, of which some may be missing."""
+
+    real_only = True
+    weight: np.ndarray
+
+    def _weights(self) -> np.ndarray:
+        return self._where_missing(0.0, as_double(self.weight))
+
+
+class Poisson(_Loss):
     r"""The Kullback-Leibler divergence of counts :math:`b` from the expected counts :math:`x + r`.
 
     .. math:: f(x) = \sum_i w_i \left(x_i + r_i - b_i + b_i \log \frac{b_i}{x_i + r_i}\right)
@@ -20,17 +32,16 @@ class Poisson(ExactProx):
     Parameters
     ----------
     b : float or array_like
-        The counts. Non-negative, and not necessarily whole.
+        The counts. Non-negative, and not necessarily whole. Masked entries are left out, constraint and all.
     background : float or array_like, optional
         The known non-negative mean :math:`r` that adds to the signal.
     weight : float or array_like, optional
         Non-negative.
     """
 
-    real_only = True
-
     def __init__(self, b: ArrayLike, background: ArrayLike = 0.0, weight: ArrayLike = 1.0) -> None:
-        self.b = non_negative("b", b)
+        b, self.missing = present(b, 0)
+        self.b = non_negative("b", b, is_data=True)
         self.background = non_negative("background", background)
         self.weight = non_negative("weight", weight)
         super().__init__(common_size(b=self.b, background=self.background, weight=self.weight))
@@ -38,37 +49,58 @@ class Poisson(ExactProx):
     def prox(self, x: ArrayLike, tau: float) -> np.ndarray:
         """Return the minimiser over ``u`` of ``tau f(u) + |u - x|^2 / 2``, at which ``f`` is finite."""
         result = super().prox(x, tau)
-        flat = result.ravel()
-        # Rounding, to single precision above all, can land on the domain's edge or just beyond it.
-        mean = flat + as_double(self.background)
-        outside = (mean < 0) | ((mean == 0) & (self.b > 0) & (self.weight > 0))
-        flat[outside] = np.nextafter(flat[outside], np.inf)
-        return flat.reshape(result.shape)
+        counts = as_double(self.weight) * as_double(self.b)
+        inside = step_inside(result.flatten(), counts, as_double(self.background))
+        return self._where_missing(result.ravel(), inside).reshape(result.shape)
 
     def _value(self, x: np.ndarray) -> float:
-        mean, weight = x + as_double(self.background), as_double(self.weight)
+        mean = self._where_missing(0.0, x + as_double(self.background))
         if np.any(mean < 0):
             return np.inf
-        b = np.where(weight > 0, as_double(self.b), 0.0)
-        # Near a perfect fit the plain formula cancels.
-        excess = np.clip(ratio(mean - b, b), -0.5, 0.5)
-        near = (b > 0) & (np.abs(excess) < 0.5)
-        return np.sum(weight * np.where(near, b * (excess - np.log1p(excess)), kl_div(b, mean)))
+        return np.sum(poisson_divergence(mean, as_double(self.b), self._weights()))
 
     def _prox(self, x: np.ndarray, tau: float) -> np.ndarray:
-        b, r, t = as_double(self.b), as_double(self.background), tau * as_double(self.weight)
-        # Stationarity is (u - x + t)(u + r) = t b.
-        spread = np.hypot(x + r - t, 2 * np.sqrt(t * b))
-        # Of two ways to write its constant term, take the one that subtracts smaller numbers.
-        constant = np.where(t * b < r * np.abs(x), r * (t - x) - t * b, t * (r - b) - r * x)
-        return np.maximum(_larger_root(r + t - x, constant, spread), 0.0 - r)
+        t = tau * as_double(self.weight)
+        return self._where_missing(x, poisson_prox(x, t, as_double(self.b), as_double(self.background)))
 
     def _proxdual(self, x: np.ndarray, tau: float) -> np.ndarray:
         b, r, w = as_double(self.b), as_double(self.background), as_double(self.weight)
         # Stationarity in m = -y is (m + x + tau r)(m + w) = tau w b.
         shifted = x + tau * r
         spread = np.hypot(shifted - w, 2 * np.sqrt(tau * w * b))
-        return np.minimum(-_larger_root(shifted + w, w * (x + tau * (r - b)), spread), w)
+        dual = np.minimum(-_larger_root(shifted + w, w * (x + tau * (r - b)), spread), w)
+        return self._where_missing(0.0, dual)
+
+
+def poisson_divergence(mean: np.ndarray, b: Any, weight: Any) -> np.ndarray:
+    """Return the weighted divergence of each count from its non-negative mean."""
+    b = np.where(weight > 0, b, 0.0)
+    # Near a perfect fit the plain formula cancels, and nearer still so does the logarithm.
+    excess = np.clip(ratio(mean - b, b), -0.5, 0.5)
+    series = excess**2 * (1 / 2 - excess * (1 / 3 - excess * (1 / 4 - excess / 5)))
+    near = b * np.where(np.abs(excess) < 1e-3, series, excess - np.log1p(excess))
+    return weight * np.where((b > 0) & (np.abs(excess) < 0.5), near, kl_div(b, mean))
+
+
+def poisson_prox(x: np.ndarray, t: Any, b: Any, r: Any) -> np.ndarray:
+    """Solve ``(u - x + t)(u + r) = t b`` for ``u >= -r``."""
+    product = t * b
+    if isinstance(r, float) and r == 0:
+        linear = t - x
+        return _larger_root(linear, -product, np.hypot(linear, 2 * np.sqrt(product)))
+    spread = np.hypot(x + r - t, 2 * np.sqrt(product))
+    # Of two ways to write the constant term, take the one that subtracts smaller numbers.
+    constant = np.where(product < np.abs(r * x), r * (t - x) - product, t * (r - b) - r * x)
+    return np.maximum(_larger_root(r + t - x, constant, spread), 0.0 - r)
+
+
+def step_inside(x: np.ndarray, counts: Any, background: Any) -> np.ndarray:
+    """Move, in place, the entries that rounding left on the edge of Poisson's domain or just beyond it."""
+    mean = as_double(x) + background
+    if mean.min(initial=1.0) <= 0:
+        outside = (mean < 0) | ((mean == 0) & (counts > 0))
+        x[outside] = np.nextafter(x[outside], np.inf)
+    return x
 
 
 def _larger_root(linear: np.ndarray, constant: np.ndarray, spread: np.ndarray) -> np.ndarray:
@@ -77,13 +109,12 @@ def _larger_root(linear: np.ndarray, constant: np.ndarray, spread: np.ndarray) -
     return np.where(linear > 0, ratio(-constant, far), far)
 
 
-class _MarginLoss(ExactProx):
+class _MarginLoss(_Loss):
     """A weighted loss of each margin, which is a label times a score."""
 
-    real_only = True
-
     def __init__(self, labels: ArrayLike = 1, weight: ArrayLike = 1.0) -> None:
-        self.labels = finite("labels", labels)
+        labels, self.missing = present(labels, 1)
+        self.labels = finite("labels", labels, is_data=True)
         if np.any(np.abs(self.labels) != 1):
             raise ValueError("labels must be -1 or +1; for labels 0 and 1, pass 2 * labels - 1")
         self.weight = non_negative("weight", weight)
@@ -98,23 +129,23 @@ class Logistic(_MarginLoss):
     Parameters
     ----------
     labels : int or array_like, optional
-        The classes :math:`y`, each -1 or +1.
+        The classes :math:`y`, each -1 or +1. Masked entries are left out.
     weight : float or array_like, optional
         Non-negative.
     """
 
     def _value(self, x: np.ndarray) -> float:
-        return np.sum(self.weight * np.logaddexp(0.0, -(self.labels * x)))
+        return np.sum(self._weights() * np.logaddexp(0.0, -(self.labels * x)))
 
     def _prox(self, x: np.ndarray, tau: float) -> np.ndarray:
-        return self.labels * _logistic_margin(self.labels * x, tau * as_double(self.weight))
+        return self.labels * logistic_margin(self.labels * x, tau * self._weights())
 
     def _proxdual(self, x: np.ndarray, tau: float) -> np.ndarray:
-        weight = as_double(self.weight)
-        return -weight * self.labels * expit(-_logistic_margin(self.labels * x / tau, weight / tau))
+        weight = self._weights()
+        return -weight * self.labels * expit(-logistic_margin(self.labels * x / tau, weight / tau))
 
 
-def _logistic_margin(margin: np.ndarray, t: np.ndarray) -> np.ndarray:
+def logistic_margin(margin: np.ndarray, t: np.ndarray) -> np.ndarray:
     """Solve ``z = margin + t expit(-z)``."""
     # Mirroring makes the root non-negative. The equation is concave there, so Newton's steps
     # rise to it from any lower bound.
@@ -144,17 +175,17 @@ class Hinge(_MarginLoss):
     """
 
     def _value(self, x: np.ndarray) -> float:
-        return np.sum(self.weight * np.maximum(0.0, 1 - self.labels * x))
+        return np.sum(self._weights() * np.maximum(0.0, 1 - self.labels * x))
 
     def _prox(self, x: np.ndarray, tau: float) -> np.ndarray:
         margin = self.labels * x
-        return self.labels * np.clip(1.0, margin, margin + tau * as_double(self.weight))
+        return self.labels * np.clip(1.0, margin, margin + tau * self._weights())
 
     def _proxdual(self, x: np.ndarray, tau: float) -> np.ndarray:
-        return self.labels * np.clip(self.labels * x - tau, -as_double(self.weight), 0.0)
+        return self.labels * np.clip(self.labels * x - tau, -self._weights(), 0.0)
 
 
-class Quantile(ExactProx):
+class Quantile(_Loss):
     r"""The pinball loss, whose best constant fit is the quantile :math:`q` of :math:`b`.
 
     .. math:: f(x) = \sum_i w_i \max(q_i (b_i - x_i), (1 - q_i)(x_i - b_i))
@@ -162,17 +193,16 @@ class Quantile(ExactProx):
     Parameters
     ----------
     b : float or array_like, optional
-        The observations.
+        The observations. Masked entries are left out.
     level : float or array_like, optional
         The quantile :math:`q`, from 0 to 1.
     weight : float or array_like, optional
         Non-negative.
     """
 
-    real_only = True
-
     def __init__(self, b: ArrayLike = 0.0, level: ArrayLike = 0.5, weight: ArrayLike = 1.0) -> None:
-        self.b = finite("b", b)
+        b, self.missing = present(b, 0)
+        self.b = finite("b", b, is_data=True)
         self.level = non_negative("level", level)
         if np.any(self.level > 1):
             raise ValueError(f"level must lie between 0 and 1, but holds {self.level.max()}")
@@ -181,7 +211,7 @@ class Quantile(ExactProx):
 
     def _slopes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the derivative below ``b`` and above it."""
-        level, weight = as_double(self.level), as_double(self.weight)
+        level, weight = as_double(self.level), self._weights()
         return -level * weight, (1 - level) * weight
 
     def _value(self, x: np.ndarray) -> float:

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdba_ops.prox._arrays import as_double, ratio, with_magnitudes
-from pdba_ops.prox._base import Seminorm
-from pdba_ops.prox._parameters import around_axis, checked_layout, one_weight_per
-from pdba_ops.prox._projections import project_l1_ball
+from ._arrays import as_double, ratio, with_magnitudes
+from ._base import Seminorm
+from ._parameters import around_axis, checked_layout, one_weight_per
+from ._projections import project_l1_ball
 
 # From this exponent on, a p-norm is the max norm to rounding.
 _AS_GOOD_AS_INFINITE = 1e17
@@ -92,7 +92,7 @@ def _split_magnitudes(magnitudes: np.ndarray, t: np.ndarray, p: float) -> tuple[
     if p >= _AS_GOOD_AS_INFINITE:
         removed = project_l1_ball(magnitudes, t, axis=1)
         return np.minimum(magnitudes, (magnitudes - removed).max(axis=1, keepdims=True)), removed
-    from pdba_ops.prox._power_shrinkage import split_rows
+    from ._power_shrinkage import split_rows
 
     outer, length, inner = magnitudes.shape
     rows = np.ascontiguousarray(magnitudes.transpose(0, 2, 1)).reshape(-1, length)

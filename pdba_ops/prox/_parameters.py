@@ -1,28 +1,53 @@
-"""Checked private copies of what users pass to a prox's constructor."""
+"""Checks on the parameters of functions, for the constructors here and for the adapters."""
 
 import math
 import operator
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 from numpy.typing import ArrayLike
 
 
-def finite(name: str, value: ArrayLike, *, allow_complex: bool = False) -> np.ndarray:
+def present(data: Any, fill: float) -> tuple[Any, np.ndarray | None]:
+    """Return data with ``fill`` at the masked entries, and flat flags of those, or None if there are none."""
+    if not np.ma.is_masked(data):
+        return data, None
+    missing = np.ma.getmaskarray(data)
+    return np.where(missing, fill, np.ma.getdata(data)), missing.flatten() if missing.ndim else missing.copy()
+
+
+def numbers(
+    name: str, value: Any, *, real: bool, infinite: bool = False, is_data: bool = False
+) -> np.ndarray:
+    """Return ``value`` as an array of valid numbers, in its own shape and dtype. It may share its memory."""
+    if np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has masked entries, but a mask means missing data and has no meaning here. "
+            "Fill them, e.g. with .filled(0)."
+        )
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be a number or an array of numbers, got {value!r:.60}.")
+    if array.dtype.kind == "c" and real:
+        raise TypeError(f"{name} must be real, got {array.dtype}. Pass real numbers.")
+    if not np.all(~np.isnan(array) if infinite else np.isfinite(array)):
+        fault = "holds NaN" if infinite else "must be finite, but holds NaN or infinity"
+        cure = "If those entries are missing, pass numpy.ma.masked_invalid(data)"
+        raise ValueError(f"{name} {fault}. {cure if is_data else 'Replace those entries'}.")
+    return array
+
+
+def finite(name: str, value: ArrayLike, *, allow_complex: bool = False, is_data: bool = False) -> np.ndarray:
     """Return a copy of ``value`` in its own dtype: 0-d for a number, and otherwise flat."""
-    array = np.array(value, order="C")
-    if array.dtype.kind not in ("biufc" if allow_complex else "biuf"):
-        kind = "numbers" if allow_complex else "real numbers"
-        raise TypeError(f"{name} must hold {kind}, got dtype {array.dtype}")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
-    return array.ravel() if array.ndim else array
+    array = numbers(name, value, real=not allow_complex, is_data=is_data)
+    return array.flatten() if array.ndim else array.copy()
 
 
-def non_negative(name: str, value: ArrayLike) -> np.ndarray:
+def non_negative(name: str, value: ArrayLike, *, is_data: bool = False) -> np.ndarray:
     """Like `finite`, for real values that are zero or more."""
-    array = finite(name, value)
+    array = finite(name, value, is_data=is_data)
     if np.any(array < 0):
         raise ValueError(f"{name} must be non-negative, but holds {array.min()}")
     return array

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from pdba_ops.jit import kernel
-from pdba_ops.prox._warm_up import WarmingKernel
+from ..jit import kernel
+from ._warm_up import WarmingKernel
 
 EPS = float(np.finfo(np.float64).eps)
 # Newton's steps on N before the search falls back to halving its bracket.

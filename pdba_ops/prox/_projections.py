@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdba_ops.prox._arrays import as_double, as_floating, with_magnitudes
+from ._arrays import as_double, as_floating, with_magnitudes
 
 
 def project_simplex(x: ArrayLike, radius: ArrayLike, axis: int = -1) -> np.ndarray:

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numba import uint64
 
-from pdba_ops.jit import kernel
-from pdba_ops.prox._warm_up import WarmingKernel
+from ..jit import kernel
+from ._warm_up import WarmingKernel
 
 # Unsigned indices spare numba its test for negative ones.
 ZERO, ONE, SHORT_RUN = np.uint64(0), np.uint64(1), np.uint64(4)
@@ -28,7 +28,7 @@ UPPER, LOWER, BLOCK = 1, 2, np.uint64(256)
 EDGE = np.dtype([(name, np.float64) for name in ("end", "offset", "total", "slope")], align=True)
 
 # Python never calls these routines and they never allocate: no wrappers, no reference counts.
-_BARE = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+_BARE: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 _internal = kernel(**_BARE)
 _inlined = kernel(forceinline=True, **_BARE)
 

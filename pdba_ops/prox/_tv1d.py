@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdba_ops.prox._arrays import as_double
-from pdba_ops.prox._base import ExactProx
-from pdba_ops.prox._parameters import around_axis, checked_layout, non_negative
+from ._arrays import as_double
+from ._base import ExactProx
+from ._parameters import around_axis, checked_layout, non_negative
 
 # A weight this large already forbids a jump, and the kernel can still add and scale it.
 _RIGID = 1e280
@@ -76,7 +76,7 @@ class TV1D(ExactProx):
         return np.sum(jumps * self.weight.reshape((-1, 1) if shared else jumps.shape))
 
     def _prox(self, x: np.ndarray, tau: float) -> np.ndarray:
-        from pdba_ops.prox._taut_string import denoise_fibres
+        from ._taut_string import denoise_fibres
 
         # A read-only or unaligned array would be compiled for separately.
         fibres = np.require(x, requirements=["A", "W"]).reshape(around_axis(self.dims, self.axis))

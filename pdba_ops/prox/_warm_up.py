@@ -26,7 +26,10 @@ class WarmingKernel:
         self.compiled, self._seconds_spent = kernel, 0.0
 
     def __call__(self, data: np.ndarray, *arguments: Any) -> None:
-        if self.compiled.signatures or data.size > SMALL or self._seconds_spent > PATIENCE_SECONDS:
+        jitted = hasattr(self.compiled, "py_func")  # it is not under NUMBA_DISABLE_JIT=1
+        if jitted and (
+            self.compiled.signatures or data.size > SMALL or self._seconds_spent > PATIENCE_SECONDS
+        ):
             self.compiled(data, *arguments)
             return
         began = time.perf_counter()
@@ -36,11 +39,12 @@ class WarmingKernel:
     @cached_property
     def interpreted(self) -> Callable[..., None]:
         """The kernel's source, calling the source of the other kernels in its module."""
-        source = self.compiled.py_func
+        source = getattr(self.compiled, "py_func", self.compiled)
         names: dict[str, Any] = {}
         for name, value in list(source.__globals__.items()):
-            if hasattr(value, "py_func"):
-                value = FunctionType(value.py_func.__code__, names)
+            function = getattr(value, "py_func", value)
+            if isinstance(function, FunctionType) and function.__globals__ is source.__globals__:
+                value = FunctionType(function.__code__, names)
             names[name] = int(value) if isinstance(value, np.unsignedinteger) else value
         names.update(uint64=int, math=_QUIET_MATH)
         return np.errstate(all="ignore")(names[source.__name__])

@@ -2,12 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..prox._arrays import as_double
+
 # One number for all entries, or a flat array with one for each.
 Parameter = Any
+
+CHUNK = 2**14  # entries summed at once, so that temporaries stay in the cache
 
 
 class Formula(NamedTuple):
@@ -34,12 +39,15 @@ class Term(ABC):
     has_constraint = False  # the function is infinite somewhere
     is_indicator = False  # and constant everywhere else
     is_zero = False
+    is_homogeneous = False  # f(t x) = t f(x) for t > 0, as for a norm, so that the conjugate is an indicator
+    is_inclusion = False  # a monotone operator that need not be a subdifferential
+    group_rows = 0  # for a sum of 2-norms of columns, their length: 1 for a 1-norm
     constant = 0.0  # a number that was added to the value
     least = -math.inf  # a lower bound on the value
 
     @abstractmethod
     def prox(self, x: np.ndarray, tau: Parameter) -> np.ndarray:
-        """Minimise ``f(u) + sum |u - x|^2 / (2 tau)``, where an array ``tau`` comes from `admissible_steps`.
+        """Minimise ``f(u) + sum |u - x|^2 / (2 tau)``. An array ``tau`` comes from `admissible_steps`.
 
         ``x`` may be overwritten. The result has its dtype, and may be ``x`` but no array that the term keeps.
         """
@@ -60,7 +68,7 @@ class Term(ABC):
         return x
 
     def width(self) -> Parameter:
-        """The constraint's own length for each entry, such as a box's width. It is infinite where there is none."""
+        """The constraint's own length for each entry, such as a box's width, or else infinity."""
         return math.inf
 
     def anchor(self) -> Parameter | None:
@@ -93,3 +101,71 @@ class Term(ABC):
     def for_probing(self) -> "Term":
         """The same function, whose calls leave the counters and warm starts of a user's object alone."""
         return self
+
+    def absorbed(self, weight: float, gain: float, shift: Parameter) -> "Term | None":
+        """``weight * f(gain * x + shift)``, if the term's own parameters can express it."""
+        return None
+
+    def without(self, missing: np.ndarray) -> "Term | None":
+        """The term with no data at the flagged entries, if it knows better than `restricted` does."""
+        return None
+
+    def conjugate(self) -> "Term | None":
+        """The convex conjugate, if it has a closed form."""
+        return None
+
+    def conjugate_value(self, z: np.ndarray) -> float:
+        """The conjugate's value, on the terms of `value`."""
+        if self.is_homogeneous:
+            return 0.0
+        closed = self.conjugate()
+        return math.nan if closed is None else closed.value(z)
+
+    def dual_width(self) -> Parameter:
+        """The `width` of the conjugate, such as the radius of a norm's dual ball."""
+        return math.inf
+
+
+def double(parameter: Parameter) -> Parameter:
+    """A parameter in double precision."""
+    return as_double(parameter) if isinstance(parameter, np.ndarray) else parameter
+
+
+def cast(parameter: Parameter, dtype: np.dtype) -> Parameter:
+    """A Python number, or an array in the precision of ``dtype``. Overflow raises FloatingPointError."""
+    is_complex = np.iscomplexobj(parameter)
+    if np.ndim(parameter) == 0:
+        return complex(parameter) if is_complex else float(parameter)
+    with np.errstate(over="raise"):
+        return parameter.astype(dtype if is_complex else np.finfo(dtype).dtype, copy=False)
+
+
+def pick(parameter: Parameter, part: slice | np.ndarray) -> Parameter:
+    """A parameter on some of the entries."""
+    return parameter[part] if isinstance(parameter, np.ndarray) else parameter
+
+
+def where(flags: Any, chosen: Parameter, other: Parameter) -> Parameter:
+    """Like `numpy.where`, but with no new array if all flags agree."""
+    return chosen if np.all(flags) else np.where(flags, chosen, other) if np.any(flags) else other
+
+
+def total(summands: Callable[..., Any], x: np.ndarray, *parameters: Parameter) -> float:
+    """The sum of ``summands(x, *parameters)`` over the entries, in double precision and in chunks."""
+    if x.size <= CHUNK:
+        return float(summands(as_double(x), *parameters).sum())
+    parts = (slice(start, start + CHUNK) for start in range(0, x.size, CHUNK))
+    return sum(total(summands, x[part], *(pick(each, part) for each in parameters)) for part in parts)
+
+
+def dot(parameter: Parameter, x: np.ndarray) -> float:
+    """``Re <parameter, x>`` in double precision."""
+    return total(lambda x, factor: (x.conj() * factor).real, x, parameter)
+
+
+def stored(x: np.ndarray, result: np.ndarray) -> np.ndarray:
+    """A fresh ``result`` in the dtype of ``x``, which may be overwritten."""
+    if result.dtype == x.dtype:
+        return result
+    x[:] = result
+    return x

@@ -1,4 +1,4 @@
-"""Stock terms beside their meaning in cvxpy, shared by the policy tests."""
+"""Stock terms beside their meaning in cvxpy, shared by the adapters' tests."""
 
 import functools
 

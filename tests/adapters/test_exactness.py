@@ -8,16 +8,15 @@ import scipy.sparse as sps
 from numpy import array
 from numpy.testing import assert_allclose
 
-from pdba_ops.model.pieces import Traits
-from pdba_ops.model.policy import expand, traits, value
-from pdba_ops.prox import TV1D, Equals
+from pdba_ops.adapters.terms import Traits, expand, quadratics, traits
+from pdba_ops.prox import Equals, GroupNorm, Poisson, Quantile
 from tests.adapters.test_vocabulary import A, N, b, dense, hidden, q, w
 
 
 def function_of(term, size=N, dtype=float, shape=None):
     (piece,) = expand(term, "f", size, dtype, shape)
-    assert piece.operator is None and piece.part is None
-    return piece.function
+    assert piece.map is None and piece.part is None
+    return piece.term
 
 
 def prox(term, x, tau=1.0):
@@ -81,7 +80,7 @@ def test_known_proxes(behaviour):
 )
 def test_values_are_right_and_leave_the_point_alone(term, x, expected):
     given = array(x)
-    assert value(function_of(term, given.size, given.dtype), given) == pytest.approx(expected)
+    assert function_of(term, given.size, given.dtype).value(given) == pytest.approx(expected)
     assert given.tolist() == x
 
 
@@ -109,31 +108,46 @@ def test_a_very_long_step_leaves_the_null_space_of_a_quadratic_alone():
 
 
 def chain_laplacian(size):
-    difference = sps.csr_array(np.diff(np.eye(size), axis=0))
+    difference = sps.csr_array(sps.eye_array(size - 1, size, k=1) - sps.eye_array(size - 1, size))
     return difference.T @ difference
+
+
+@pytest.fixture
+def matrix_free(monkeypatch):
+    monkeypatch.setattr(quadratics, "MOST_ENTRIES", 0)
 
 
 @pytest.mark.parametrize("field", [1.0, 1 + 2j])
 @pytest.mark.parametrize("skew", [0.0, 1.0])
-def test_a_matrix_free_quadratic_is_solved_to_rounding(skew, field):
+@pytest.mark.parametrize("held", [hidden, dense, lambda matrix: dense(matrix.toarray())])
+def test_a_large_quadratic_is_solved_to_rounding(matrix_free, held, skew, field):
     size = 300
     laplacian = chain_laplacian(size)
     x, noise = field * np.random.default_rng(0).standard_normal((2, size))
-    operator = hidden(laplacian + skew * (sps.eye_array(size, k=1) - sps.eye_array(size, k=-1)))
+    operator = held(laplacian + skew * (sps.eye_array(size, k=1) - sps.eye_array(size, k=-1)))
     function = function_of(pp.Quadratic(operator, laplacian @ noise), size, x.dtype)
     for tau in (1e-30, 0.5, 100.0):
         expected = np.linalg.solve(np.eye(size) + tau * laplacian, x - tau * laplacian @ noise)
-        assert_allclose(function.prox(x, tau), expected, rtol=0, atol=1e-11)
-    assert_allclose(function.prox(x, 1e30), np.mean(x + noise) - noise, rtol=0, atol=1e-9)
-    assert value(function, x) == pytest.approx(np.vdot(x, laplacian @ (x / 2 + noise)).real)
+        assert_allclose(function.prox(x.copy(), tau), expected, rtol=0, atol=1e-11)
+    assert_allclose(function.prox(x.copy(), 1e30), np.mean(x + noise) - noise, rtol=0, atol=1e-9)
+    steps = np.logspace(-3, 3, size)
+    expected = np.linalg.solve(np.diag(1 / steps) + laplacian, x / steps - laplacian @ noise)
+    assert_allclose(function.prox(x.copy(), steps), expected, rtol=0, atol=1e-10)
+    assert function.value(x) == pytest.approx(np.vdot(x, laplacian @ (x / 2 + noise)).real)
 
 
-def test_a_matrix_free_indefinite_quadratic_is_refused():
+def test_a_matrix_free_indefinite_quadratic_is_refused(matrix_free):
     with pytest.raises(ValueError, match="negative eigenvalue"):
         function_of(pp.Quadratic(hidden(chain_laplacian(300) - 0.01 * sps.eye_array(300))), 300)
 
 
-def test_faint_negative_curvature_is_caught_by_the_prox():
+@pytest.mark.parametrize("size", [300, 4000])
+def test_faint_negative_curvature_of_a_sparse_matrix_is_refused(size):
+    with pytest.raises(ValueError, match="negative eigenvalue"):
+        function_of(pp.Quadratic(dense(chain_laplacian(size) - 1e-9 * sps.eye_array(size))), size)
+
+
+def test_faint_negative_curvature_is_caught_by_the_prox(matrix_free):
     function = function_of(pp.Quadratic(hidden(chain_laplacian(300) - 1e-9 * sps.eye_array(300))), 300)
     with pytest.raises(ValueError, match="^f: .*indefinite"):
         function.prox(np.linspace(1, 2, 300), 1e12)
@@ -141,41 +155,96 @@ def test_faint_negative_curvature_is_caught_by_the_prox():
 
 def test_gains_that_cannot_be_squared_stay_in_the_operator():
     gains = pl.Diagonal(np.logspace(-30, 0, N))
-    assert expand(pp.L2(gains, b), "f", N, np.float32)[0].operator is gains
+    (piece,) = expand(pp.L2(gains, b), "f", N, np.float32)
+    assert_allclose(piece.map.forward(np.ones(N, np.float32)), gains.diag, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
     ("term", "kind"),
     [
-        (2.0 * pp.Box(0, w).precomposition(-1.0, b), pp.Box),
-        (pp.Sum([pp.Box(0, 2), pp.Box(-w, w)]), pp.Box),
-        (pp.AffineSet(pl.Restriction(N, [1, 4]), b[:2], 1), pp.Box),
-        (2.0 * pp.L1(w).precomposition(3.0, b), pp.L1),
-        (2.0 * pp.L2(pl.Restriction((3, 4), [0, 2]), b[:6]) + q, pp.L2),
-        (2.0 * pp.L21(3, w[:4]), pp.L21),
-        (2.0 * Equals(b), Equals),
-        (pp.TV(None), TV1D),
+        (2.0 * pp.Box(0, w).precomposition(-1.0, b), "box"),
+        (pp.Sum([pp.Box(0, 2), pp.Box(-w, w)]), "box"),
+        (pp.AffineSet(pl.Restriction(N, [1, 4]), b[:2], 1), "box"),
+        (2.0 * pp.L1(w).precomposition(3.0, b), "absolute"),
+        (2.0 * pp.L2(pl.Restriction((3, 4), [0, 2]), b[:6]) + q, "square"),
+        (2.0 * pp.L21(3, w[:4]), "groups"),
+        (2.0 * Equals(b), "equals"),
+        (2.0 * pp.Huber(w).precomposition(3.0, b) + q, "huber"),
     ],
 )
-def test_wrappers_fold_into_fresh_objects_of_the_compiled_types(term, kind):
-    function = function_of(term, dtype=np.float32)
-    assert type(function) is kind and function is not term
-    if kind not in (Equals, TV1D):
-        assert all(a.dtype == np.float32 for a in vars(function).values() if isinstance(a, np.ndarray))
+def test_wrappers_fold_into_one_formula_in_the_working_precision(term, kind):
+    ((part, formula),) = function_of(term, dtype=np.float32).kernel()
+    assert (part, formula.name) == (slice(0, N), kind)
+    arrays = [each for each in (*formula.parameters, formula.slope) if isinstance(each, np.ndarray)]
+    assert arrays and all(each.dtype == np.float32 for each in arrays)
 
 
-def test_total_variation_becomes_the_stock_forward_gradient():
+def test_total_variation_of_a_signal_needs_no_operator():
+    assert_allclose(prox(pp.TV(None, 0.5), array([3.0, 0])), [2.5, 0.5])
+
+
+def test_total_variation_of_an_image_has_kernels():
     (piece,) = expand(2.0 * pp.TV([3, 4]), "f", N, float)
-    assert (type(piece.function), type(piece.operator)) == (pp.L21, pl.Gradient)
+    assert piece.term.kernel()[0][1][:3] == ("groups", (2.0,), 2) and piece.map.bands()
+    assert_allclose(piece.map.forward(b), pl.Gradient((3, 4), kind="forward") @ b)
 
 
-def test_large_data_are_not_copied():
-    assert np.shares_memory(function_of(pp.L2(b=b.reshape(3, 4))).b, b)
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda data: pp.L2(b=data.reshape(3, 4)),
+        lambda data: pp.L1(data),
+        lambda data: pp.Box(0, data),
+        lambda data: pp.EuclideanBall(data, 1.0),
+        lambda data: pp.HalfSpace(data, -9.0),
+        lambda data: pp.Quadratic(pl.Diagonal(data), data),
+        lambda data: pp.L21(1, data),
+        lambda data: pp.Euclidean().precomposition(1.0, data) + data,
+    ],
+)
+def test_a_later_edit_of_the_data_does_not_reach_the_term(build):
+    data = w.copy()
+    function = function_of(build(data))
+    before = function.prox(3 * b, 1.0)
+    data *= 2
+    assert np.array_equal(function.prox(3 * b, 1.0), before)
+
+
+def test_equal_bounds_are_kept_as_one_array():
+    for box in (pp.Box(b, b), pp.Box(b, b.copy())):
+        lower, upper = function_of(box).bounds()
+        assert lower is upper
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda v: pp.L2(2 * pl.Diagonal(v), np.ones(2)),
+        lambda v: 2.0 * pp.L2(b=v, q=v, sigma=v, alpha=3),
+        lambda v: pp.L1(v, v).precomposition(-3.0, v).H,
+        lambda v: pp.Quadratic(dense(np.diag(v)), v),
+        lambda v: pp.HalfSpace(v, -1),
+        lambda v: pp.Huber(v) + v,
+        lambda v: Poisson(v, v, v),
+        lambda v: Quantile(v, 0.25, v),
+        lambda v: GroupNorm([[0], [1]], v),
+    ],
+)
+def test_integer_parameters_are_not_multiplied_in_their_own_dtype(build):
+    narrow, wide = (function_of(build(array([130, 200], dtype)), 2) for dtype in (np.uint8, float))
+    x = array([500.0, -7])
+    assert_allclose(narrow.prox(x.copy(), 2), wide.prox(x.copy(), 2.0), rtol=1e-14)
+    assert narrow.value(abs(x)) == pytest.approx(wide.value(abs(x)), rel=1e-14)
 
 
 def test_constraints_come_first():
     pieces = expand(pp.Sum([pp.L1(), pp.Huber(1.0), pp.Box(0, 1) + q]), "f", N, float)
-    assert_allclose(pieces[0].function.prox(b, 1.0), np.clip(b - q, 0, 1))
+    assert_allclose(pieces[0].term.prox(b.copy(), 1.0), np.clip(b - q, 0, 1))
+
+
+def test_a_loss_keeps_its_place_although_it_has_a_domain():
+    first, second = expand(pp.Sum([pp.Huber(1.0), Poisson(w)]), "f", N, float)
+    assert (first.term.has_constraint, second.term.has_constraint) == (False, True)
 
 
 @pytest.mark.parametrize(
@@ -191,6 +260,7 @@ def test_constraints_come_first():
             Traits(N, np.dtype("d")),
         ),
         (pp.Sum([pp.Box(), pp.L2(dense(1j * A), 1j * b[:5])]), Traits(N, np.dtype("d"), True)),
+        (pp.L2(pl.signalprocessing.FFT(N, real=True).H, b), Traits(7, np.dtype("D"))),
         (pp.L2Convolve(w[:2], b, N), Traits(None, np.dtype("d"))),
         (pp.VStack([pp.L1(w), pp.TV((2, 2))], [N, 4]), Traits(N + 4, np.dtype("d"))),
     ],

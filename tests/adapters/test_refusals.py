@@ -11,8 +11,8 @@ import pyproximal as pp
 import pytest
 from pyproximal import projection as proj
 
-from pdba_ops.model.policy import expand, traits
-from pdba_ops.model.policy._registry import RULES
+from pdba_ops.adapters.terms import expand, traits
+from pdba_ops.adapters.terms.registry import RULES
 from pdba_ops.prox import TV1D, Equals
 from tests.adapters.test_vocabulary import A, N, b, dense, hidden, q, w, z
 

@@ -1,4 +1,4 @@
-"""Seeded data, and the cvxpy vocabulary in which the policy tests state what a term means."""
+"""Seeded data, and the cvxpy vocabulary in which the adapters' tests state what a term means."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

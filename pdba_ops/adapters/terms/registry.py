@@ -2,84 +2,99 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from pyproximal import ProxOperator
 
-from pdba_ops.model.pieces import Piece, Traits
-from pdba_ops.model.policy._site import Site, refuse
-from pdba_ops.prox import ExactProx
+from ...prox import Equals, ExactProx
+from ...terms import UserDefined
+from .site import OTHER, Site, Summand, Traits, refuse
 
-Rewrite = TypeVar("Rewrite", bound=Callable[[Any, Site], list[Piece]])
+Rewrite = TypeVar("Rewrite", bound=Callable[[Any, Site], list[Summand]])
 Describe = Callable[[Any, str], Traits]
 
 
-@dataclass(frozen=True)
-class Rule:
-    """How one class is rewritten, what its data imply, and when its own prox can be trusted."""
+class Rule(NamedTuple):
+    """How one class is translated, and what its data imply."""
 
-    rewrite: Callable[[Any, Site], list[Piece]]
+    rewrite: Callable[[Any, Site], list[Summand]]
     describe: Describe
-    is_exact: Callable[[Any, Site], bool]
+
+
+class Composite:
+    """The key of the rule for terms that list their own ``pieces()``."""
 
 
 RULES: dict[type, Rule] = {}
 
 
-def rule(
-    *classes: type,
-    describe: Describe = lambda term, name: Traits(),
-    is_exact: Callable[[Any, Site], bool] = lambda term, site: False,
-) -> Callable[[Rewrite], Rewrite]:
+def rule(*classes: type, describe: Describe = lambda term, name: Traits()) -> Callable[[Rewrite], Rewrite]:
     """Register the decorated rewrite for ``classes``."""
 
     def register(rewrite: Rewrite) -> Rewrite:
-        RULES.update(dict.fromkeys(classes, Rule(rewrite, describe, is_exact)))
+        RULES.update(dict.fromkeys(classes, Rule(rewrite, describe)))
         return rewrite
 
     return register
+
+
+def _stock_class(term: Any, *methods: str) -> type | None:
+    """Return the class with a rule from which the term has all these methods, if there is one."""
+    for cls in type(term).__mro__:
+        if cls in RULES:
+            return cls
+        if not vars(cls).keys().isdisjoint(methods):
+            break
+    return None
 
 
 def rule_for(term: Any, method: str = "prox") -> Rule | None:
     """Return the rule of the stock class whose ``method`` the term uses, if there is one."""
     if not hasattr(term, method) or method in getattr(term, "__dict__", ()) or _has_pieces(term):
         return None
-    for cls in type(term).__mro__:
-        if cls in RULES:
-            return RULES[cls]
-        if method in vars(cls):
-            break
-    return None
+    cls = _stock_class(term, method, *(("_prox", "_split") if isinstance(term, ExactProx) else ()))
+    return None if cls is None else RULES[cls]
 
 
-def expand_at(term: Any, site: Site) -> list[Piece]:
-    """Return the pieces whose sum is ``term`` on the vector of ``site``."""
+def expand_at(term: Any, site: Site) -> list[Summand]:
+    """Return the summands of ``term`` on the vector of ``site``."""
     if term is None:
         return []
-    if found := rule_for(term):
-        pieces = found.rewrite(term, site)  # also checks the parameters of a subclass that is kept
-        keep = type(term) not in RULES and found.is_exact(term, site)
-        return [Piece(term)] if keep else pieces
-    _require_prox(term, site.name)
+    if (found := rule_for(term)) is None:
+        _require_prox(term, site.name)
     if isinstance(term, ExactProx):
-        if term.size is not None:
+        if term.size is not None and not (found and isinstance(term, Equals)):  # which broadcasts
             site.require_size(term.size, type(term).__name__)
         if term.real_only:
             site.require_real(type(term).__name__)
-    if _has_pieces(term):
-        return RULES[Composite].rewrite(term, site)
-    return [Piece(Patched(term) if type(term) in RULES else term)]
+    if found is None:
+        return RULES[Composite].rewrite(term, site) if _has_pieces(term) else [user_defined(term, site)]
+    summands = found.rewrite(term, site)
+    if type(term) in RULES or len(summands) != 1 or not summands[0].is_plain:
+        return summands
+    exact, rank = summands[0].term, min(summands[0].rank, OTHER)
+    if _stock_class(term, "__call__", "_value") is None:  # a subclass with a value of its own
+        exact = UserDefined(term, site.name, site.size, site.dtype, exact)
+    return [Summand(exact, rank=rank)]
+
+
+def user_defined(term: Any, site: Site, rank: int = OTHER) -> Summand:
+    return Summand(UserDefined(term, site.name, site.size, site.dtype), rank=rank)
 
 
 def describe(term: Any, name: str) -> Traits:
-    """Return what the data of ``term`` say about the vector that it takes."""
+    """Return what the data of ``term`` say about the size and type of the vector that it takes."""
     if term is None:
         return Traits()
     if found := rule_for(term):
         return found.describe(term, name)
     _require_prox(term, name)
+    return describe_arrays(term, name)
+
+
+def describe_arrays(term: Any, name: str) -> Traits:
+    """Describe an object by all the arrays that it holds."""
     attributes = getattr(term, "__dict__", {}).values()
     dtype = data_dtype(array for array in attributes if isinstance(array, np.ndarray))
     if isinstance(term, ExactProx):
@@ -88,29 +103,11 @@ def describe(term: Any, name: str) -> Traits:
     return Traits(dtype=None if dtype is None else np.finfo(dtype).dtype)
 
 
-class Patched:
-    """A stock object whose prox the user replaced, hidden from everything that goes by exact type."""
-
-    def __init__(self, term: Any) -> None:
-        self.term, self.prox = term, term.prox
-
-    def __call__(self, x: np.ndarray) -> Any:
-        return self.term(x)
-
-
-class Composite:
-    """The key of the rule for terms that list their own ``pieces()``."""
-
-
-def always(term: Any, site: Site) -> bool:
-    return True
-
-
-def flat(*attributes: str) -> Callable[[Any, Site], bool]:
-    """Trust a stock prox as long as these attributes broadcast properly against a flat vector."""
-    return lambda term, site: all(
-        np.shape(getattr(term, attribute)) in ((), (site.size,)) for attribute in attributes
-    )
+def prefers_complex(term: Any, size: int, dtype: np.dtype | None) -> bool:
+    """Return whether a user-defined prox makes a real vector complex. Its data may be out of our sight."""
+    if term is None or rule_for(term) or _has_pieces(term):
+        return False
+    return UserDefined(term, "", size, np.dtype(dtype)).gives_complex()
 
 
 def data_dtype(parameters: Iterable[Any]) -> np.dtype | None:
@@ -128,13 +125,13 @@ def data_dtype(parameters: Iterable[Any]) -> np.dtype | None:
 def entrywise(*attributes: str, real_only: bool = False) -> Describe:
     """Describe a class by the attributes that hold one number for each entry of the vector."""
 
-    def describe_arrays(term: Any, name: str) -> Traits:
+    def describe_attributes(term: Any, name: str) -> Traits:
         arrays = [np.asarray(getattr(term, attribute)) for attribute in attributes]
         # An axis of length one may yet be broadcast against the shape of the start.
         sizes = [array.size for array in arrays if array.ndim > 0 and 1 not in array.shape]
         return Traits(max(sizes, default=None), data_dtype(arrays), real_only)
 
-    return describe_arrays
+    return describe_attributes
 
 
 def gridded(attribute: str) -> Describe:
@@ -158,7 +155,7 @@ def combined(name: str, *parts: Traits) -> Traits:
     real_only = any(part.real_only for part in parts)
     if real_only and dtype is not None:  # complex data may still stand behind an operator
         dtype = np.finfo(dtype).dtype
-    return Traits(sizes[0] if sizes else None, dtype, real_only)
+    return Traits(sizes[0] if sizes else None, dtype, real_only, any(part.has_operator for part in parts))
 
 
 def _has_pieces(term: Any) -> bool:

@@ -2,13 +2,42 @@
 
 import math
 import operator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
-# A number, or a flat array with one entry for each entry of the vector.
-Parameter = Any
+from ...maps import LinearMap
+from ...prox._parameters import numbers, present
+from ...terms import Parameter, Term
+
+# The order of a term's summands, of which an f keeps the first as its prox. Checkpoints depend on it.
+CONSTRAINT, OTHER, PLAIN_NORM = range(3)
+
+
+@dataclass(frozen=True)
+class Summand:
+    """``term(map(x[part]))``, where None stands for the identity and for the whole vector."""
+
+    term: Term
+    map: LinearMap | None = None
+    part: slice | None = None
+    rank: int = OTHER
+
+    @property
+    def is_plain(self) -> bool:
+        return self.map is None and self.part is None
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a term's own data say about the vector that it takes."""
+
+    size: int | None = None
+    dtype: np.dtype | None = None
+    real_only: bool = False
+    # Complex data may then stand behind the operator, and leave a real start real.
+    has_operator: bool = field(default=False, compare=False)
 
 
 def refuse(name: str, reason: str, error: type[Exception] = ValueError) -> NoReturn:
@@ -26,6 +55,7 @@ class Site:
     size: int
     dtype: np.dtype
     shape: tuple[int, ...] | None = None
+    stock_products: bool = False
     one_prox: bool = False
 
     @property
@@ -37,12 +67,16 @@ class Site:
         return np.finfo(self.dtype).dtype
 
     @property
-    def complex_dtype(self) -> np.dtype:
-        return np.result_type(self.dtype, np.complex64)
-
-    @property
     def eps(self) -> float:
         return float(np.finfo(self.dtype).eps)
+
+    def summand(self, kind: Any, *parameters: Any, rank: int = OTHER) -> Summand:
+        """Return a term of class ``kind`` on this vector."""
+        term = kind(self.size, self.dtype, *parameters)
+        return Summand(term, rank=CONSTRAINT if term.is_indicator else rank)
+
+    def resized(self, size: int, dtype: np.dtype | None = None) -> Self:
+        return replace(self, size=size, dtype=self.dtype if dtype is None else dtype, shape=None)
 
     def inside(self, attribute: str, **changes: Any) -> Self:
         """Return the site of the term held in ``attribute``; a new size forgets the shape."""
@@ -66,13 +100,13 @@ class Site:
             self.refuse(f"{what} takes {size} entries, but the vector here has {self.size}. Make them agree.")
 
     def require_unchanged(self, what: str, current: Any, cached: Any) -> None:
-        if current is not cached and not np.array_equal(current, cached):
+        if current is not cached and not np.array_equal(present(current, 0)[0], present(cached, 0)[0]):
             self.refuse(
                 f"{what} was changed after the term was built, so its value and its prox disagree. "
                 "Build a new term instead."
             )
 
-    def numbers(self, given: Any, what: str, *, real: bool = False, infinite: bool = False) -> np.ndarray:
+    def numbers(self, given: Any, what: str, *, real: bool = False, **options: bool) -> np.ndarray:
         """Return ``given`` as an array of valid numbers, in its own shape and type."""
         if callable(given):
             self.refuse(
@@ -80,14 +114,7 @@ class Site:
                 "Pass a fixed value, and solve again (warm started) for each new one.",
                 TypeError,
             )
-        array = np.asarray(given)
-        if array.dtype.kind not in "biufc":
-            self.refuse(f"{what} must be a number or an array of numbers, got {given!r:.60}.", TypeError)
-        if array.dtype.kind == "c" and real:
-            self.refuse(f"{what} must be real, got {array.dtype}.", TypeError)
-        if not np.all(~np.isnan(array) if infinite else np.isfinite(array)):
-            self.refuse(f"{what} holds {'NaN' if infinite else 'NaN or infinity'}. Replace those entries.")
-        return array
+        return numbers(f"{self.name}: {what}", given, real=real, **options)
 
     def number(self, given: Any, what: str, *, infinite: bool = False) -> float:
         array = self.numbers(given, what, real=True, infinite=infinite)
@@ -104,22 +131,29 @@ class Site:
             self.refuse(f"{what} must not be negative, got {np.min(values):g}. Check its sign.")
         return values
 
-    def data(self, given: Any, what: str, *, real: bool = False, infinite: bool = False) -> Parameter:
-        """Return a Python number or a flat, full-length array in the working precision."""
-        array = self.numbers(given, what, real=real, infinite=infinite)
+    def data(self, given: Any, what: str, *, infinite: bool = False, **options: bool) -> Parameter:
+        """Return a Python number, or a flat, full-length copy in the working precision."""
+        array = self.numbers(given, what, infinite=infinite, **options)
         if array.dtype.kind == "c" and not self.is_complex:
             self.refuse(
                 f"{what} is complex, but the vector here is {self.dtype}. "
                 "Pass its real part, or make the unknown complex.",
                 TypeError,
             )
+        spread = array if array.size == 1 else self._spread(array, what)
         with np.errstate(over="ignore"):
-            cast = array.astype(self.dtype if array.dtype.kind == "c" else self.real_dtype, copy=False)
-        if cast is not array and not infinite and not np.all(np.isfinite(cast)):
+            copy = spread.astype(self.dtype if array.dtype.kind == "c" else self.real_dtype, order="C")
+        if copy.dtype != array.dtype and not infinite and not np.all(np.isfinite(copy)):
             self.refuse(f"{what} overflows {self.dtype}. Rescale it, or work in double precision.")
-        if array.size == 1:
-            return (complex if array.dtype.kind == "c" else float)(array.item())
-        return np.ascontiguousarray(self._spread(cast, what)).reshape(-1)
+        return (
+            (complex if array.dtype.kind == "c" else float)(array.item()) if array.size == 1 else copy.ravel()
+        )
+
+    def observed(self, given: Any, what: str, **options: bool) -> tuple[Parameter, np.ndarray | None]:
+        """Return `data` that may be masked, with 0 at the missing entries, and flags of those or None."""
+        values, missing = present(given, 0)
+        data = self.data(values, what, is_data=True, **options)
+        return data, None if missing is None else self.full(np.ma.getmaskarray(given), what) > 0
 
     def weights(self, given: Any, what: str) -> Parameter:
         return self.non_negative(self.data(given, what, real=True), what)

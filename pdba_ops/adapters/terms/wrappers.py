@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pylops
 import pyproximal
 from pyproximal.ProxOperator import (
     _AdjointOperator,
@@ -14,10 +13,12 @@ from pyproximal.ProxOperator import (
     _SumOperator,
 )
 
-from pdba_ops.model.pieces import Piece, Traits
-from pdba_ops.model.policy import _calculus as calculus
-from pdba_ops.model.policy._linear import LinearMap, describe_operator, selection
-from pdba_ops.model.policy._registry import (
+from ... import maps
+from ...terms import Stacked
+from ...terms.wrappers import Framed
+from . import calculus
+from .held import Held, describe_operator
+from .registry import (
     Composite,
     Describe,
     combined,
@@ -26,9 +27,9 @@ from pdba_ops.model.policy._registry import (
     expand_at,
     grid_size,
     rule,
+    user_defined,
 )
-from pdba_ops.model.policy._site import Site
-from pdba_ops.model.policy.proxes.wrappers import Framed, Separable
+from .site import OTHER, Site, Summand, Traits
 
 
 def _wrapping(*attributes: str) -> Describe:
@@ -42,28 +43,32 @@ def _describe_members(term: Any, name: str) -> list[Traits]:
 
 
 @rule(_PostcompositionOperator, describe=_wrapping())
-def _multiple(term: Any, site: Site) -> list[Piece]:
+def _multiple(term: Any, site: Site) -> list[Summand]:
     weight = site.number(term.sigma, "the factor c of c * f")
     if weight <= 0:
         site.refuse(f"the factor c of c * f must be positive, got {weight:g}. To drop a term, pass None.")
-    return [calculus.scaled(piece, weight, site) for piece in expand_at(term.f, site.inside("f"))]
+    return [calculus.scaled(summand, weight) for summand in expand_at(term.f, site.inside("f"))]
 
 
 @rule(_SumOperator, describe=_wrapping("v"))
-def _plus_linear(term: Any, site: Site) -> list[Piece]:
+def _plus_linear(term: Any, site: Site) -> list[Summand]:
     return calculus.tilted(expand_at(term.f, site.inside("f")), site.data(term.v, "v of f + v"), site)
 
 
 @rule(_PrecompositionOperator, describe=_wrapping("b"))
-def _precomposition(term: Any, site: Site) -> list[Piece]:
-    gain, shift = site.number(term.a, "a of precomposition"), site.data(term.b, "b of precomposition")
+def _precomposition(term: Any, site: Site) -> list[Summand]:
+    gain = site.number(term.a, "a of precomposition")
+    shift, missing = site.observed(term.b, "b of precomposition")
     if gain == 0:
         site.refuse("precomposition with a = 0 does not depend on x. To drop a term, pass None.")
-    return [calculus.shifted(piece, gain, shift, site) for piece in expand_at(term.f, site.inside("f"))]
+    return [
+        calculus.shifted(summand, gain, shift, missing, site)
+        for summand in expand_at(term.f, site.inside("f"))
+    ]
 
 
 @rule(_AdjointOperator, describe=_wrapping())
-def _conjugate(term: Any, site: Site) -> list[Piece]:
+def _conjugate(term: Any, site: Site) -> list[Summand]:
     if type(term.f) is _AdjointOperator:
         return expand_at(term.f.f, site.inside("f.f"))
     return calculus.conjugated(expand_at(term.f, site.inside("f", one_prox=True)), site)
@@ -74,24 +79,30 @@ def _describe_orthogonal(term: Any, name: str) -> Traits:
 
 
 @rule(pyproximal.Orthogonal, describe=_describe_orthogonal)
-def _orthogonal(term: Any, site: Site) -> list[Piece]:
-    frame = LinearMap(term.Q, site, "Q of Orthogonal")
-    shift = frame.range.data(term.b, "b of Orthogonal")
+def _orthogonal(term: Any, site: Site) -> list[Summand]:
+    frame = Held(term.Q, site, "Q of Orthogonal")
+    shift, missing = frame.range.observed(term.b, "b of Orthogonal")
     inside = frame.range.inside("f")
-    pieces = [calculus.shifted(piece, 1.0, shift, inside) for piece in expand_at(term.f, inside)]
-    if len(pieces) == 1 and calculus.is_plain(pieces[0]) and (bound := frame.frame_bound()):
-        return [Piece(Framed(pieces[0].function, frame, bound))]
-    return [calculus.behind(piece, frame) for piece in pieces]
+    summands = [
+        calculus.shifted(summand, 1.0, shift, missing, inside) for summand in expand_at(term.f, inside)
+    ]
+    if len(summands) == 1 and summands[0].is_plain and (bound := frame.frame_bound()):
+        return [
+            Summand(
+                Framed(summands[0].term, frame.double, bound, site.dtype), rank=min(summands[0].rank, OTHER)
+            )
+        ]
+    return [calculus.behind(summand, frame.map) for summand in summands]
 
 
 @rule(pyproximal.Sum, describe=lambda term, name: combined(name, *_describe_members(term, name)))
-def _sum(term: Any, site: Site) -> list[Piece]:
-    pieces = [
-        calculus.scaled(piece, weight, site)
+def _sum(term: Any, site: Site) -> list[Summand]:
+    summands = [
+        calculus.scaled(summand, weight)
         for index, (member, weight) in enumerate(zip(term.ops, _sum_weights(term, site), strict=True))
-        for piece in expand_at(member, site.inside(f"ops[{index}]"))
+        for summand in expand_at(member, site.inside(f"ops[{index}]"))
     ]
-    return calculus.boxes_merged(pieces, site)
+    return calculus.boxes_merged(summands, site)
 
 
 def _sum_weights(term: Any, site: Site) -> list[float]:
@@ -117,7 +128,7 @@ def _describe_stack(term: Any, name: str) -> Traits:
 
 
 @rule(pyproximal.VStack, describe=_describe_stack)
-def _stack(term: Any, site: Site) -> list[Piece]:
+def _stack(term: Any, site: Site) -> list[Summand]:
     layout = "nn" if hasattr(term, "nn") else "restr"
     if len(getattr(term, layout)) != len(term.ops):
         site.refuse(f"VStack needs one entry of {layout} for each of its {len(term.ops)} terms.")
@@ -127,55 +138,57 @@ def _stack(term: Any, site: Site) -> list[Piece]:
     site.require_unchanged("nn of VStack", np.cumsum(lengths), term.xend)
     site.require_size(sum(lengths), "VStack")
     return [
-        calculus.placed(piece, slice(stop - length, stop), site)
+        calculus.placed(summand, slice(stop - length, stop), site)
         for index, (member, length, stop) in enumerate(
             zip(term.ops, lengths, term.xend.tolist(), strict=True)
         )
-        for piece in expand_at(member, site.inside(f"ops[{index}]", size=length))
+        for summand in expand_at(member, site.inside(f"ops[{index}]", size=length))
     ]
 
 
-def _scattered_stack(term: Any, site: Site) -> list[Piece]:
-    for restriction in term.restr:
-        site.require_size(restriction.shape[1], "restr of VStack")
-    subsets = [picked[0] for picked in map(selection, term.restr) if picked]
+def _scattered_stack(term: Any, site: Site) -> list[Summand]:
+    selections = [Held(restriction, site, "restr of VStack").selection() for restriction in term.restr]
+    subsets = [picked[0] for picked in selections if picked]
     everything = np.arange(site.size)
     if len(subsets) < len(term.ops) or not np.array_equal(np.sort(np.concatenate(subsets)), everything):
         site.refuse(
             "restr of VStack must pick each entry exactly once. "
             "For other selections, pass each term as a g behind its own Restriction."
         )
-    members, others = [], []
+    members, others, rank = [], [], OTHER
     taken = np.zeros(site.size, dtype=bool)
     for index, (member, subset) in enumerate(zip(term.ops, subsets, strict=True)):
-        for piece in calculus.constraints_first(
+        for summand in calculus.constraints_first(
             expand_at(member, site.inside(f"ops[{index}]", size=subset.size))
         ):
-            indices = subset[piece.part or slice(None)]
-            if piece.operator is None and not taken[indices].any():
-                members.append((piece.function, indices))
-                taken[indices] = True
+            indices = subset[summand.part or slice(None)]
+            if summand.map is None and not taken[indices].any():
+                members.append((indices, summand.term))
+                taken[indices], rank = True, min(rank, summand.rank)
             else:
-                restriction = LinearMap(pylops.Restriction(site.size, indices, dtype=site.dtype), site)
-                others.append(calculus.behind(replace(piece, part=None), restriction))
-    return [Piece(Separable(members)), *others] if members else others
+                selection = maps.selection(site.size, indices, site.dtype)
+                others.append(calculus.behind(replace(summand, part=None), selection))
+    return [Summand(Stacked(site.size, site.dtype, members), rank=rank), *others] if members else others
 
 
 @rule(Composite)
-def _composite(term: Any, site: Site) -> list[Piece]:
-    pieces = []
+def _composite(term: Any, site: Site) -> list[Summand]:
+    summands = []
     for index, outer in enumerate(term.pieces()):
         if outer.part is not None and outer.part.step not in (None, 1):
             site.refuse(
                 "the part of a piece must be a slice without a step. Use a Restriction as its operator."
             )
-        domain = calculus.part_site(outer, site).inside(f"pieces()[{index}]")
-        if outer.function is term:
-            inner = [replace(outer, part=None)]
-        elif outer.operator is None:
-            inner = expand_at(outer.function, domain)
-        else:
-            operator = LinearMap(outer.operator, domain)
-            inner = [calculus.behind(piece, operator) for piece in expand_at(outer.function, operator.range)]
-        pieces += [calculus.placed(piece, calculus.span(outer, site), site) for piece in inner]
-    return pieces
+        part = calculus.span(outer.part, site)
+        domain = (site if outer.part is None else site.resized(part.stop - part.start)).inside(
+            f"pieces()[{index}]"
+        )
+        operator = None if outer.operator is None else Held(outer.operator, domain)
+        image = operator.range if operator else domain
+        for summand in (
+            [user_defined(term, image)] if outer.function is term else expand_at(outer.function, image)
+        ):
+            summands.append(
+                calculus.placed(calculus.behind(summand, operator.map) if operator else summand, part, site)
+            )
+    return summands

@@ -1,6 +1,8 @@
 """Rules for convex sets, and for the bare projections that intersections are made of."""
 
-from dataclasses import replace
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +11,15 @@ import scipy.sparse
 from pyproximal import projection
 from pyproximal.proximal.Simplex import _Simplex, _Simplex_cuda, _Simplex_numba
 
-from pdba_ops.model.pieces import Piece, Traits
-from pdba_ops.model.policy import _stock
-from pdba_ops.model.policy._calculus import boxes_merged
-from pdba_ops.model.policy._registry import combined, entrywise, flat, grid_size, gridded, rule, rule_for
-from pdba_ops.model.policy._site import Site
-from pdba_ops.model.policy.proxes.sets import HalfSpace, HankelMatrices, L1Ball, ProjectedSet, Simplices
-from pdba_ops.model.policy.rules.affine import solutions
-from pdba_ops.prox import Equals
+from ... import maps
+from ...prox._arrays import as_double
+from ...terms import Box, Equals
+from ...terms.base import where
+from ...terms.sets import Ball, HalfSpace, Hankel, L1Ball, Simplices
+from .affine import solutions
+from .calculus import boxes_merged, without
+from .registry import combined, entrywise, grid_size, gridded, rule, rule_for, user_defined
+from .site import CONSTRAINT, Site, Summand, Traits
 
 
 def _require_fresh(term: Any, cache: str, site: Site, *attributes: str) -> None:
@@ -26,63 +29,64 @@ def _require_fresh(term: Any, cache: str, site: Site, *attributes: str) -> None:
         site.require_unchanged(f"{attribute} of {type(term).__name__}", getattr(term, attribute), cached)
 
 
-@rule(
-    pyproximal.Box,
-    projection.BoxProj,
-    describe=entrywise("lower", "upper", real_only=True),
-    is_exact=flat("lower", "upper"),
-)
-def _box(term: Any, site: Site) -> list[Piece]:
+@rule(pyproximal.Box, projection.BoxProj, describe=entrywise("lower", "upper", real_only=True))
+def _box(term: Any, site: Site) -> list[Summand]:
     _require_fresh(term, "box", site, "lower", "upper")
-    return [Piece(_stock.box(site, term.lower, term.upper))]
+    site.require_real("Box")
+
+    def bound(side: str, none: float) -> Any:
+        values, missing = site.observed(
+            getattr(term, side), f"the {side} bound of Box", real=True, infinite=True
+        )
+        return values if missing is None else where(missing, none, values)
+
+    lower = bound("lower", -math.inf)
+    upper = (
+        lower if term.upper is term.lower and not np.ma.is_masked(term.lower) else bound("upper", math.inf)
+    )
+    if np.any((lower > upper) | (lower == math.inf) | (upper == -math.inf)):
+        site.refuse("no number lies between the lower and upper bounds of Box. Make lower <= upper.")
+    return [site.summand(Box, lower, lower if np.array_equal(lower, upper) else upper)]
 
 
-@rule(
-    pyproximal.EuclideanBall,
-    projection.EuclideanBallProj,
-    describe=entrywise("center"),
-    is_exact=lambda term, site: np.ndim(term.center) < 2 and 0 < term.radius < np.inf,
-)
-def _euclidean_ball(term: Any, site: Site) -> list[Piece]:
+@rule(pyproximal.EuclideanBall, projection.EuclideanBallProj, describe=entrywise("center"))
+def _euclidean_ball(term: Any, site: Site) -> list[Summand]:
     _require_fresh(term, "ball", site, "center", "radius")
-    centre = site.data(term.center, "center of EuclideanBall")
+    centre, missing = site.observed(term.center, "center of EuclideanBall")
     radius = site.extent(term.radius, "radius of EuclideanBall", infinite=True)
-    if radius == np.inf:
+    if radius == math.inf:
         return []
-    return [Piece(pyproximal.EuclideanBall(centre, radius) if radius else Equals(centre))]
+    return [
+        without(site.summand(Ball, centre, radius) if radius else site.summand(Equals, centre), missing, site)
+    ]
 
 
-@rule(
-    pyproximal.HalfSpace,
-    projection.HalfSpaceProj,
-    describe=entrywise("w"),
-    is_exact=lambda term, site: np.ndim(term.w) == 1 and bool(np.any(term.w)) and not site.is_complex,
-)
-def _half_space(term: Any, site: Site) -> list[Piece]:
+@rule(pyproximal.HalfSpace, projection.HalfSpaceProj, describe=entrywise("w"))
+def _half_space(term: Any, site: Site) -> list[Summand]:
     _require_fresh(term, "half_space", site, "w", "b")
-    normal, offset = site.full(term.w, "w of HalfSpace"), site.number(term.b, "b of HalfSpace")
-    if normal.any():
-        return [Piece(HalfSpace(normal, offset))]
+    normal, offset = as_double(site.full(term.w, "w of HalfSpace")), site.number(term.b, "b of HalfSpace")
+    if length := float(np.linalg.norm(normal)):
+        return [site.summand(HalfSpace, normal / length, offset / length)]
     if offset < 0:
         site.refuse("HalfSpace with w = 0 and b < 0 is empty. Check w.")
     return []
 
 
-@rule(pyproximal.Hankel, describe=gridded("dim"), is_exact=lambda term, site: not site.is_complex)
-def _hankel(term: Any, site: Site) -> list[Piece]:
-    return [Piece(HankelMatrices(site.grid(term.dim, "dim of Hankel", ndim=2)))]
+@rule(pyproximal.Hankel, describe=gridded("dim"))
+def _hankel(term: Any, site: Site) -> list[Summand]:
+    return [site.summand(Hankel, site.grid(term.dim, "dim of Hankel", ndim=2))]
 
 
 @rule(projection.HankelProj)
-def _hankel_projection(term: Any, site: Site) -> list[Piece]:
-    return [Piece(HankelMatrices(site.matrix_shape("Hankel")))]
+def _hankel_projection(term: Any, site: Site) -> list[Summand]:
+    return [site.summand(Hankel, site.matrix_shape("Hankel"))]
 
 
 @rule(pyproximal.L1Ball, projection.L1BallProj, describe=gridded("n"))
-def _l1_ball(term: Any, site: Site) -> list[Piece]:
+def _l1_ball(term: Any, site: Site) -> list[Summand]:
     _require_fresh(term, "ball", site, "radius")
     site.grid(term.n, "n of L1Ball")
-    return [Piece(L1Ball(site.extent(term.radius, "radius of L1Ball", infinite=True)))]
+    return [site.summand(L1Ball, site.extent(term.radius, "radius of L1Ball", infinite=True))]
 
 
 def _describe_simplex(term: Any, name: str) -> Traits:
@@ -90,22 +94,22 @@ def _describe_simplex(term: Any, name: str) -> Traits:
 
 
 @rule(_Simplex, _Simplex_numba, _Simplex_cuda, describe=_describe_simplex)
-def _simplex(term: Any, site: Site) -> list[Piece]:
+def _simplex(term: Any, site: Site) -> list[Summand]:
     site.require_real("Simplex")
     radius = site.extent(term.radius, "radius of Simplex")
     site.require_unchanged("radius of Simplex", term.radius, term.simplex.simplex.scalar)
     if term.dims is None:
-        return [Piece(Simplices(site.grid(term.n, "n of Simplex"), 0, radius))]
-    return [Piece(Simplices(site.grid(term.dims, "dims of Simplex"), term.axis, radius))]
+        return [site.summand(Simplices, site.grid(term.n, "n of Simplex"), 0, radius)]
+    return [site.summand(Simplices, site.grid(term.dims, "dims of Simplex"), term.axis, radius)]
 
 
 @rule(projection.SimplexProj, describe=lambda term, name: Traits(term.simplex.coeffs.size, real_only=True))
-def _simplex_projection(term: Any, site: Site) -> list[Piece]:
+def _simplex_projection(term: Any, site: Site) -> list[Summand]:
     return _simplex(pyproximal.Simplex(term.simplex.coeffs.size, term.simplex.scalar), site)
 
 
 @rule(projection.HyperPlaneBoxProj, describe=entrywise("coeffs", "lower", "upper", real_only=True))
-def _hyperplane_in_box(term: Any, site: Site) -> list[Piece]:
+def _hyperplane_in_box(term: Any, site: Site) -> list[Summand]:
     return _box(term, site) + solutions(site.full(term.coeffs, "coeffs")[None, :], term.scalar, site)
 
 
@@ -114,7 +118,7 @@ def _hyperplane_in_box(term: Any, site: Site) -> list[Piece]:
     projection.IntersectionProj,
     describe=lambda term, name: Traits(grid_size((term.k, term.n)), real_only=True),
 )
-def _bounded_differences(term: Any, site: Site) -> list[Piece]:
+def _bounded_differences(term: Any, site: Site) -> list[Summand]:
     site.require_real("Intersection")
     _require_fresh(term, "ic", site, "sigma")
     rows, columns = site.grid((term.k, term.n), "(k, n) of Intersection")
@@ -133,7 +137,22 @@ def _bounded_differences(term: Any, site: Site) -> list[Piece]:
     differences = scipy.sparse.kron(
         units[first] - units[second], scipy.sparse.eye_array(columns), format="csr"
     )
-    return [Piece(_stock.box(replace(site, size=limits.size, shape=None), -limits, limits), differences)]
+    box = site.resized(limits.size).summand(Box, -limits, limits)
+    return [replace(box, map=maps.from_matrix(differences, site.dtype, site.dtype))]
+
+
+@dataclass
+class _Projection:
+    """The set onto which a user's function projects."""
+
+    project: Callable[[np.ndarray], np.ndarray]
+    shape: tuple[int, ...]
+
+    def prox(self, x: np.ndarray, tau: float) -> np.ndarray:
+        return self.project(x.reshape(self.shape))
+
+    def __call__(self, x: np.ndarray) -> bool:
+        return True  # any bool marks an indicator
 
 
 def _describe_intersection(term: Any, name: str) -> Traits:
@@ -146,8 +165,8 @@ def _describe_intersection(term: Any, name: str) -> Traits:
 
 
 @rule(pyproximal.GenericIntersectionProx, projection.GenericIntersectionProj, describe=_describe_intersection)
-def _intersection(term: Any, site: Site) -> list[Piece]:
-    pieces = []
+def _intersection(term: Any, site: Site) -> list[Summand]:
+    summands = []
     for index, member in enumerate(term.projections):
         place = site.inside(f"projections[{index}]")
         if not callable(member) or hasattr(member, "prox"):
@@ -157,7 +176,6 @@ def _intersection(term: Any, site: Site) -> list[Piece]:
                 TypeError,
             )
         found = rule_for(member, "__call__")
-        pieces += (
-            found.rewrite(member, place) if found else [Piece(ProjectedSet(member, site.shape or (-1,)))]
-        )
-    return boxes_merged(pieces, site)
+        own = _Projection(member, site.shape or (-1,))
+        summands += found.rewrite(member, place) if found else [user_defined(own, place, CONSTRAINT)]
+    return boxes_merged(summands, site)

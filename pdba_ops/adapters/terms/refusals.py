@@ -7,8 +7,8 @@ from pyproximal import projection
 from pyproximal.optimization.pnp import _Denoise
 from pyproximal.ProxOperator import _ChainOperator
 
-from pdba_ops.model.policy._registry import rule
-from pdba_ops.model.policy._site import refuse
+from .registry import rule
+from .site import refuse
 
 _REWEIGHTED = "is not convex. Use L1, and update its weights between solves if you need more sparsity."
 

@@ -1,1 +1,0 @@
-"""Exact proxes that stand in for stock ones that are wrong, approximate or missing."""
