@@ -128,13 +128,13 @@ class Backend(ABC):
     def set_entry_steps(self, factors: Sequence[np.ndarray | None]) -> None:
         """Multiply each block's step by one factor for each entry, or by none. Its term must admit them."""
         self._settle()
-        real = self.form.real_dtype
-        self.entry_steps = [None if each is None else np.ascontiguousarray(each, real) for each in factors]
-        self._factors = []
-        for block, each in zip(self.form.blocks, self.entry_steps, strict=True):
+        cast = [None if each is None else np.require(each, self.form.real_dtype, "CA") for each in factors]
+        on_reals = []
+        for block, each in zip(self.form.blocks, cast, strict=True):
             if each is not None and each.shape != (block.size,):
                 raise ValueError(f"{block.name} has {block.size} entries, but steps of shape {each.shape}.")
-            self._factors.append(each.repeat(2) if each is not None and block.dtype.kind == "c" else each)
+            on_reals.append(each.repeat(2) if each is not None and block.dtype.kind == "c" else each)
+        self.entry_steps, self._factors = cast, on_reals
 
     @abstractmethod
     def refresh_ltv(self) -> None:

@@ -1,4 +1,4 @@
-"""What has a kernel, and what an iteration costs. Times are counted from sizes, in nanoseconds on a nominal core."""
+"""What has a kernel, and what an iteration costs, counted from sizes in nanoseconds on a nominal core."""
 
 import os
 import sys

@@ -49,6 +49,7 @@ class Views:
 
     def __init__(self, form: Form, flat: np.ndarray) -> None:
         blocks = form.blocks if flat.size == form.length else form.primal
+        self.flat = flat
         self.reals = [flat[block.span] for block in blocks]
         self.all = [block.view(flat) for block in blocks]
         self.primal, self.dual = self.all[: len(form.primal)], self.all[len(form.primal) :]
@@ -61,9 +62,7 @@ class _Buffers:
         form, real = backend.form, backend.form.real_dtype
         self.x, self.ltv, self.ltb = (Views(form, each) for each in (backend._x, backend._ltv, backend._ltb))
         self.last, self.new = Views(form, backend.output), Views(form, backend._next)
-        self.new_flat = backend._next
-        self.flat_work = np.zeros(form.length, real)
-        self.work = Views(form, self.flat_work)
+        self.work = Views(form, np.zeros(form.length, real))
         lengths = [each.size for each in self.x.reals]
         spare = np.zeros(max(form.primal_length, *lengths), real)
         self.spare = [spare[:length] for length in lengths]  # one block at a time
@@ -112,8 +111,8 @@ class NumpyBackend(Backend):
 
     def primal_prox(self, steps: np.ndarray) -> None:
         buffers = self._buffers
-        if buffers.new_flat is not self._next:
-            buffers.last, buffers.new, buffers.new_flat = buffers.new, buffers.last, self._next
+        if buffers.new.flat is not self._next:
+            buffers.last, buffers.new = buffers.new, buffers.last
         self._steps[...] = buffers.steps[...] = steps
         for i, block in enumerate(self.form.primal):
             p, ltv, t, factors = (
@@ -195,7 +194,7 @@ class NumpyBackend(Backend):
     def relax(self, r: float) -> None:
         buffers = self._buffers
         buffers.r[...] = r
-        move, h = buffers.flat_work, buffers.flat_h
+        move, h = buffers.work.flat, buffers.flat_h
         multiply(subtract(self._x, self.output, move), buffers.r, move)
         multiply(subtract(self._ltv, self._ltb, h), buffers.r, h)
         subtract(self._ltv, h, self._ltv)

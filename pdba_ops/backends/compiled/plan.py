@@ -1,129 +1,131 @@
 """Which parts of a problem run as kernels, and the tables that those kernels read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...model.standard_form import Block, Link, StandardForm
-from .bands import Bands, real_bands, shifted
-from .tables import ROW, Pool, Taps, plain_tiles, prox_tiles, taps
+from ...maps.bands import Band, Bands, Dense, Picks, Sparse
+from ...model.form import Block, Form, Link
+from ..costs import link_bands
+from .kernels.products import BAND_COLUMNS
+from .kernels.workspace import LENGTH, ROW, ROWS, START, STRIDE
+from .tables import Pool, band_rows, plain_tiles, prox_tiles
 
 _SMALLEST_PLANE = 8 * ROW
-_STREAMED_TILE = 4 * ROW  # for passes over whole vectors, which need no scratch
 
 
 @dataclass
 class BlockPlan:
-    """One block's tiles, the bands that end in it, and the links without a kernel that do.
+    """One block's tiles, and the links that end in it.
 
-    ``lone`` is the only such link, if a kernel can read its product where the operator left it.
+    The bands of its ``n``-th link with a kernel are the rows ``edges[n]`` to ``edges[n + 1]`` of the plan's table.
+    ``called`` are its other links. ``lone`` is the only such link, if a kernel can read its product in place.
     """
 
     span: slice
-    plain: np.ndarray
     tiles: np.ndarray
     has_prox_kernel: bool
-    taps: Taps
-    foreign: list[Link]
+    edges: list[int] = field(default_factory=list)
+    called: list[Link] = field(default_factory=list)
     lone: Link | None = None
     plane: int = 1  # the block is a stack of images of this many reals
 
-    def place(self, tiles: np.ndarray) -> np.ndarray:
-        """How far through the image each tile starts, from 0 to 1."""
-        return tiles[:, 0] % self.plane / self.plane
+    @property
+    def length(self) -> int:
+        return self.span.stop - self.span.start
 
+    def place(self, starts: np.ndarray) -> np.ndarray:
+        """How far through the image each of these entries lies, from 0 to 1."""
+        return starts % self.plane / self.plane
 
-@dataclass
-class LinkPlan:
-    """A link as bands, each list of them between one dual block and the primal block."""
-
-    forward: dict[int, Taps]
-    adjoint: dict[int, Taps]
-
-
-class Plan:
-    """The tables of one problem. ``links`` is keyed by the ``id`` of each link that has a kernel."""
-
-    def __init__(self, form: StandardForm) -> None:
-        numbers, indices = Pool(form.real_dtype), Pool(np.dtype(np.uint32))
-        count = len(form.primal)
-        arriving: list[list[Bands]] = [[] for _ in form.blocks]
-        foreign: list[list[Link]] = [[] for _ in form.blocks]
-        self.links: dict[int, LinkPlan] = {}
-        for link in form.links:
-            bands = self._link_bands(link)
-            if bands is None:
-                for index in (link.primal, *(count + branch.dual for branch in link.branches)):
-                    foreign[index].append(link)
-                continue
-            self.links[id(link)] = plan = LinkPlan({}, {})
-            for j in (branch.dual for branch in link.branches):
-                primal, dual, adjoint = (
-                    form.primal[link.primal],
-                    form.dual[j],
-                    [band.adjoint() for band in bands],
-                )
-                arriving[count + j].append(
-                    shifted(bands, 0, primal.span.start) + self._ghost_bands(link, primal, False)
-                )
-                arriving[link.primal].append(
-                    shifted(adjoint, 0, dual.span.start) + self._ghost_bands(link, dual, True)
-                )
-                plan.forward[j] = taps([bands], numbers, indices)
-                plan.adjoint[j] = taps([adjoint], numbers, indices)
-
-        def block_plan(block: Block, links: list[Bands], others: list[Link]) -> BlockPlan:
-            plain, tiles = plain_tiles(0, block.span.stop - block.span.start), prox_tiles(block, numbers)
-            packed = taps(links, numbers, indices)
-            return BlockPlan(
-                block.span, plain, plain if tiles is None else tiles, tiles is not None, packed, others
-            )
-
-        self.blocks = list(map(block_plan, form.blocks, arriving, foreign))
-        self.primal, self.dual = self.blocks[:count], self.blocks[count:]
-        self.foreign = [link for link in form.links if id(link) not in self.links]
-        for each in self.blocks:
-            if len(each.foreign) == 1 and each.foreign[0].direct:
-                each.lone = each.foreign[0]
-        self.gathered = [link for link in self.foreign if self.dual[link.branches[0].dual].lone is None]
-        self._line_up_tiles()
-        self.numbers, self.indices = numbers.pack(), indices.pack()
-        self.largest_tile = max(
-            ROW, *(int((each.tiles[:, 1] * each.tiles[:, 2]).max()) for each in self.blocks)
-        )
-
-    def _line_up_tiles(self) -> None:
-        """Order tiles by their place in the image, so that a thread's share is one region in every pass.
+    def lined_up(self, tiles: np.ndarray) -> np.ndarray:
+        """Tiles by their place in the image, so that a thread's share is one region in every pass.
 
         Otherwise each pass would fetch from the other cores' caches what the last one left there.
         """
-        lengths = [each.span.stop - each.span.start for each in self.blocks]
-        strides = {int(stride) for each in self.blocks for stride in np.unique(each.tiles[:, 3])}
-        planes = sorted(size for size in strides.union(lengths) if size >= _SMALLEST_PLANE)
-        everywhere, places = [], []
-        for each, length in zip(self.blocks, lengths, strict=True):
-            each.plane = next((size for size in planes if length % size == 0), length or 1)
-            everywhere.append(plain_tiles(each.span.start, each.span.stop, _STREAMED_TILE))
-            places.append(each.place(everywhere[-1] - each.span.start))
-            each.plain, each.tiles = (
-                tiles[np.argsort(each.place(tiles), kind="stable")] for tiles in (each.plain, each.tiles)
-            )
-        order = np.argsort(np.concatenate(places), kind="stable")
-        self.all_tiles, self.by_block = np.concatenate(everywhere)[order], np.argsort(order)
-        self.first_tiles = np.cumsum([0, *map(len, everywhere[:-1])])
+        return tiles if len(tiles) < 2 else tiles[np.argsort(self.place(tiles[:, START]), kind="stable")]
 
-    def _link_bands(self, link: Link) -> Bands | None:
-        operator = link.operator
-        return real_bands(operator.source, operator.image.kind == "c") if takes_bands(link) else None
+
+class Plan:
+    """The tables of one form. They hold addresses, so a copy of a backend makes its own.
+
+    ``rows[link][j, adjoint]`` are the rows of ``bands`` between a link's unknown and the dual block ``j``.
+    ``called`` are the links without a kernel, and ``gathered`` those of them that are not ``lone`` in a dual block.
+    """
+
+    def __init__(self, form: Form) -> None:
+        self.pool, count = Pool(form.real_dtype), len(form.primal)
+        self.blocks = [self._block_plan(block) for block in form.blocks]
+        self.primal, self.dual = self.blocks[:count], self.blocks[count:]
+        self.rows: dict[Link, dict[tuple[int, bool], range]] = {}
+        self.called: list[Link] = []
+        self.sparse_entries = 0
+        # For each block, each link that ends in it, and each of its branches: the dual block and the bands.
+        arriving: list[list[tuple[Link, list[tuple[int, Bands]]]]] = [[] for _ in form.blocks]
+        for link in form.links:
+            duals, by_branch = [branch.dual for branch in link.branches], self._link_bands(link)
+            if by_branch is None:
+                self.called.append(link)
+                for index in {link.primal, *(count + j for j in duals)}:
+                    self.blocks[index].called.append(link)
+                continue
+            self.rows[link] = {}
+            branches = [(j, list(map(self._cast, bands))) for j, bands in zip(duals, by_branch, strict=True)]
+            arriving[link.primal].append((link, branches))
+            for j, bands in branches:
+                arriving[count + j].append((link, [(j, bands)]))
+        self._tabulate(form, arriving)
+        for each in self.blocks:
+            if len(each.called) == 1 and each.called[0].direct:
+                each.lone = each.called[0]
+        self.gathered = [link for link in self.called if self.dual[link.branches[0].dual].lone is None]
+        self._find_planes()
+        self.largest_tile = max(
+            int((each.tiles[:, LENGTH] * each.tiles[:, ROWS]).max()) for each in self.blocks
+        )
+
+    def _block_plan(self, block: Block) -> BlockPlan:
+        tiles = prox_tiles(block, self.pool)
+        if tiles is None:
+            return BlockPlan(block.span, plain_tiles(0, block.span.stop - block.span.start), False)
+        return BlockPlan(block.span, tiles, True)
+
+    def _cast(self, band: Band | Picks | Dense | Sparse) -> Band | Picks | Dense | Sparse:
+        """A dense matrix is converted before it is transposed, so that both products read one copy."""
+        if isinstance(band, Sparse):
+            self.sparse_entries += band.csr.nnz
+        if isinstance(band, Dense) and not (band.array.flags.forc and band.array.dtype == self.pool.real):
+            return replace(band, array=np.ascontiguousarray(band.array, self.pool.real))
+        return band
+
+    def _tabulate(self, form: Form, arriving: list[list[tuple[Link, list[tuple[int, Bands]]]]]) -> None:
+        rows: list[tuple[tuple[int, ...], float]] = []
+        for index, (plan, links) in enumerate(zip(self.blocks, arriving, strict=True)):
+            adjoint = index < len(self.primal)
+            plan.edges.append(len(rows))
+            for link, branches in links:
+                for j, bands in branches:
+                    source, first = form.dual[j] if adjoint else form.primal[link.primal], len(rows)
+                    own = [band.adjoint() for band in bands] if adjoint else bands
+                    rows += band_rows(own, source.span.start, self.pool)
+                    self.rows[link][j, adjoint] = range(first, len(rows))
+                    rows += band_rows(self._ghost_bands(link, source, adjoint), 0, self.pool)
+                plan.edges.append(len(rows))
+        self.bands = np.array([row for row, _ in rows], np.int64).reshape(-1, BAND_COLUMNS)
+        self.scales = np.array([scale for _, scale in rows], form.real_dtype)
+
+    def _find_planes(self) -> None:
+        large = [each for each in self.blocks if each.length >= _SMALLEST_PLANE]
+        sizes = {int(size) for each in large for size in (each.length, *np.unique(each.tiles[:, STRIDE]))}
+        planes = sorted(size for size in sizes if size >= _SMALLEST_PLANE)
+        for each in self.blocks:
+            each.plane = next((size for size in planes if each.length % size == 0), each.length)
+            each.tiles = each.lined_up(each.tiles)
+
+    def _link_bands(self, link: Link) -> list[Bands] | None:
+        """The bands of each branch, or None if the link is to be called."""
+        return link_bands(link)
 
     def _ghost_bands(self, link: Link, source: Block, adjoint: bool) -> Bands:
-        """The bands that read other ranks' entries of ``source``."""
+        """For each branch, the bands that read other ranks' entries of ``source``, by their flat place."""
         return []
-
-
-def takes_bands(link: Link) -> bool:
-    """Whether a link maps straight into whole blocks of its own dtype."""
-    operator = link.operator
-    return operator.domain == operator.image and all(
-        branch.inner is None and branch.part == slice(0, operator.shape[0]) for branch in link.branches
-    )

@@ -1,70 +1,44 @@
-"""Bands and stock proxes, packed into the plain arrays that the kernels read."""
+"""Bands and formulas as the rows of integers that the kernels read. Arrays stay where they are, by address."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pyproximal
 
 from ...arrays import real_view
-from ...model.standard_form import Block
-from ...prox import Equals
-from . import kernels
-from .bands import Band, Bands
+from ...maps.bands import Band, Bands, Dense, Picks, Sparse
+from ...model.form import Block
+from ...terms.base import Formula, Parameter
+from .kernels import products, workspace
+from .kernels.formulas import RECIPES, VALUE, WEIGHT
+from .kernels.workspace import LENGTH, ROW, ROWS, START, TASK_COLUMNS, TILE, address
 
-# Reals in a row of a tile, and in all its rows, so that a tile's scratch stays in a core's own cache.
-ROW, TILE = 2048, 16384
 # Shorter runs between edges cost more to set up than a multiplication by zeros and ones does.
 _SHORTEST_RUN = 64
+_MOST_COMPARED = 4
 
 
 class Pool:
-    """Many arrays of one dtype, stored end to end. One that is added twice is stored once."""
+    """The arrays that tables point to, kept alive by their ``address``. Equal ones are kept once."""
 
-    def __init__(self, dtype: np.dtype) -> None:
-        self.dtype, self.length = dtype, 0
-        self._arrays = [np.zeros(0, dtype)]
-        self._offsets: dict[tuple[int, bytes], list[tuple[np.ndarray, int]]] = {}
+    def __init__(self, real: np.dtype) -> None:
+        self.real = real
+        self.arrays: dict[int, np.ndarray] = {}
+        self._alike: dict[tuple[Any, ...], list[np.ndarray]] = {}
 
-    def add(self, values: np.ndarray) -> int:
-        """Return where ``values`` will start."""
-        alike = self._offsets.setdefault((values.size, values[:: values.size // 16 + 1].tobytes()), [])
-        for known, offset in alike:
-            if known is values or np.array_equal(known, values):
-                return offset
-        alike.append((values, self.length))
-        self._arrays.append(values)
-        self.length += values.size
-        return self.length - values.size
-
-    def pack(self) -> np.ndarray:
-        return np.concatenate(self._arrays, dtype=self.dtype, casting="unsafe")
-
-
-class Taps(NamedTuple):
-    """The bands that end in one block. Those of link ``n`` are rows ``links[n]`` to ``links[n + 1]``."""
-
-    table: np.ndarray
-    scales: np.ndarray
-    links: np.ndarray
-
-
-def taps(links: list[Bands], numbers: Pool, indices: Pool) -> Taps:
-    """Pack bands, given link by link."""
-    links = [_with_differences(link) for link in links]
-    bands = [band for link in links for band in link]
-    table = np.zeros((len(bands), kernels.BAND_COLUMNS), np.int64)
-    for row, band in zip(table, bands, strict=True):
-        if isinstance(band, Band):
-            kind, offset = _band_kind(band, numbers, indices)
-            row[:] = kind, band.row, band.column, band.length, band.period, band.width, offset
-        else:
-            ordered = bool(np.all(band.rows[:-1] <= band.rows[1:]))
-            order = None if ordered else np.argsort(band.rows, kind="stable")
-            rows, columns = (indices.add(v if order is None else v[order]) for v in (band.rows, band.columns))
-            row[:] = kernels.PICKS, band.row, band.column, band.rows.size, 0, rows, columns
-    scales = np.array([band.scale.real for band in bands], numbers.dtype)
-    return Taps(table, scales, np.cumsum([0, *map(len, links)], dtype=np.int64))
+    def add(self, values: np.ndarray, dtype: Any = None) -> int:
+        """The address of ``values`` as a contiguous vector of reals, or of that dtype."""
+        with np.errstate(over="ignore"):  # a bound beyond float32 is no bound
+            values = np.require(values, dtype or self.real, "CA").reshape(-1)
+        key = values.dtype.char, values.size, values[:: values.size // 16 + 1].tobytes()
+        alike, start = self._alike.setdefault(key, []), address(values)
+        for known in alike[-_MOST_COMPARED:]:
+            if address(known) == start or np.array_equal(known, values):
+                return address(known)
+        alike.append(values)
+        if start not in self.arrays or self.arrays[start].nbytes < values.nbytes:
+            self.arrays[start] = values
+        return start
 
 
 @dataclass(frozen=True)
@@ -72,6 +46,67 @@ class _Difference(Band):
     """A band that takes ``x[column + j] - x[column + j + apart]``, in one pass where two bands take two."""
 
     apart: int = 0
+
+
+def band_rows(bands: Bands, shift: int, pool: Pool) -> list[tuple[tuple[int, ...], float]]:
+    """Each band's row of the table and its scale, for a vector in which the bands' own starts at ``shift``."""
+    rows = []
+    for band in _with_differences(bands):
+        kind, *rest = _band_columns(band, pool)
+        rows.append(((kind, band.row, band.column + shift, *rest), band.scale))
+    return rows
+
+
+def _band_columns(band: Band | Picks | Dense | Sparse, pool: Pool) -> tuple[int, ...]:
+    if isinstance(band, Dense):
+        by_columns = band.array.flags.f_contiguous and not band.array.flags.c_contiguous
+        start = pool.add(band.array.T if by_columns else band.array)
+        return (
+            products.BY_COLUMNS if by_columns else products.BY_ROWS,
+            len(band.array),
+            0,
+            band.array.shape[1],
+            start,
+        )
+    if isinstance(band, Sparse):
+        csr = band.csr
+        return (
+            products.SPARSE,
+            csr.shape[0],
+            _indices(csr.indptr, pool),
+            _indices(csr.indices, pool),
+            pool.add(csr.data),
+        )
+    if isinstance(band, Picks):
+        ordered = bool(np.all(band.rows[:-1] <= band.rows[1:]))
+        order = slice(None) if ordered else np.argsort(band.rows, kind="stable")
+        return (
+            products.PICKS,
+            band.rows.size,
+            0,
+            _indices(band.rows[order], pool),
+            _indices(band.columns[order], pool),
+        )
+    kind, data = _band_kind(band, pool)
+    return kind, band.length, band.period, band.width, data
+
+
+def _indices(values: np.ndarray, pool: Pool) -> int:
+    return pool.add(values.view(np.uint32) if values.dtype == np.int32 else values, np.uint32)
+
+
+def _band_kind(band: Band, pool: Pool) -> tuple[int, int]:
+    if isinstance(band, _Difference):
+        return products.DIFFERENCES, band.apart
+    if band.weights is not None:
+        weights = band.coefficients(band.length)
+        mask = weights == 1
+        if np.array_equal(weights, mask):  # a byte an entry spares memory traffic
+            return products.MASKED, pool.add(mask, bool)
+        return products.WEIGHTED, pool.add(weights)
+    if band.width < band.period < _SHORTEST_RUN:
+        return products.PERIODIC, pool.add(band.coefficients(band.period + min(ROW, band.length)))
+    return products.RUNS, 0
 
 
 def _with_differences(bands: Bands) -> Bands:
@@ -86,14 +121,12 @@ def _with_differences(bands: Bands) -> Bands:
 
 
 def _opposite(one: Band, other: Band) -> bool:
-    alike = (one.length, one.period, one.width, one.scale) == (
-        other.length,
-        other.period,
-        other.width,
-        -other.scale,
-    )
+    alike = (one.length, one.period, one.width) == (other.length, other.period, other.width)
     plain = one.weights is None and other.weights is None and one.period >= _SHORTEST_RUN
-    return alike and plain and abs(one.row - other.row) < one.width
+    whole_runs = (one.length - one.width) % one.period == 0
+    return (
+        alike and plain and whole_runs and one.scale == -other.scale and abs(one.row - other.row) < one.width
+    )
 
 
 def _fuse(early: Band, late: Band) -> Bands:
@@ -109,90 +142,64 @@ def _fuse(early: Band, late: Band) -> Bands:
     return [head, tail, middle] if lag else [middle]
 
 
-def _band_kind(band: Band, numbers: Pool, indices: Pool) -> tuple[int, int]:
-    if isinstance(band, _Difference):
-        return kernels.DIFFERENCES, band.apart
-    if band.weights is not None:
-        weights = band.coefficients(band.length)
-        mask = weights == 1
-        if np.array_equal(weights, mask):  # a byte an entry spares memory traffic
-            return kernels.MASKED, indices.add(
-                np.append(mask, np.zeros(-mask.size % 4, bool)).view(np.uint32)
-            )
-        return kernels.WEIGHTED, numbers.add(weights)
-    if band.width < band.period < _SHORTEST_RUN:
-        return kernels.PERIODIC, numbers.add(band.coefficients(band.period + ROW))
-    return kernels.RUNS, 0
-
-
-class _Formula(NamedTuple):
-    """A stock prox: its kernel, the rows that a group spans, and its parameters. Weights come first."""
-
-    kind: int
-    groups: int
-    weight: Any
-    first: Any = None
-    second: Any = None
-
-
-def _formula(function: Any, is_complex: bool) -> _Formula | None:
-    kind = type(function)
-    if kind is pyproximal.Box:
-        return _Formula(kernels.BOX, 1, None, function.lower, function.upper)
-    if kind is Equals:
-        return _Formula(kernels.EQUALS, 1, None, function.b)
-    if kind is pyproximal.L1:
-        return _Formula(kernels.MODULUS if is_complex else kernels.ABSOLUTE, 1, function.sigma, function.g)
-    if kind is pyproximal.L2 and function.Op is None:
-        slope = None if function.q is None else function.alpha * function.q
-        return _Formula(kernels.SQUARE, 1, function.sigma, function.b, slope)
-    if kind is pyproximal.L21:
-        return _Formula(
-            kernels.COMPLEX_GROUPS if is_complex else kernels.GROUPS, function.ndim, function.sigma
-        )
-    return None
-
-
 def plain_tiles(start: int, stop: int, length: int = ROW) -> np.ndarray:
-    """Tiles with the identity for a prox. Columns: start, length, rows, stride, kind, three parameters."""
+    """Tiles of one row, with the identity for a prox."""
     starts = np.arange(start, stop, length)
-    tiles = np.zeros((starts.size, kernels.TILE_COLUMNS), np.int64)
-    tiles[:, 0], tiles[:, 1], tiles[:, 2] = starts, np.minimum(length, stop - starts), 1
+    tiles = np.zeros((starts.size, TASK_COLUMNS), np.int64)
+    tiles[:, START], tiles[:, LENGTH], tiles[:, ROWS] = starts, np.minimum(length, stop - starts), 1
     return tiles
 
 
-def prox_tiles(block: Block, numbers: Pool) -> np.ndarray | None:
+def prox_tiles(block: Block, pool: Pool) -> np.ndarray | None:
     """Tiles that cover a block and carry its prox, or None if that has no kernel."""
-    reals = 2 if block.dtype.kind == "c" else 1
-    parts = sorted(block.prox.parts, key=lambda item: item[0].start)
-    formulas = [formula for _, function in parts if (formula := _formula(function, reals == 2))]
-    if len(formulas) < len(parts):
+    parts = block.term.kernel()
+    if parts is None or any(formula.name not in RECIPES for _, formula in parts):
         return None
-    tiles, covered = [], 0
-    for (part, _), formula in zip(parts, formulas, strict=True):
-        start, stop = reals * part.start, reals * part.stop
-        tiles += [plain_tiles(covered, start), _formula_tiles(formula, start, stop, block.dtype, numbers)]
-        covered = stop
-    return np.concatenate([*tiles, plain_tiles(covered, reals * block.size)])
+    reals, tiles, covered = 2 if block.dtype.kind == "c" else 1, [], 0
+    for (start, stop, _), formula in sorted(
+        ((part.indices(block.size), formula) for part, formula in parts), key=lambda item: item[0]
+    ):
+        if covered < reals * start:
+            tiles.append(plain_tiles(covered, reals * start))
+        tiles.append(_formula_tiles(formula, reals * start, reals * stop, block.dtype, pool))
+        covered = reals * stop
+    if covered < reals * block.size:
+        tiles.append(plain_tiles(covered, reals * block.size))
+    return np.concatenate(tiles)
 
 
-def _formula_tiles(formula: _Formula, start: int, stop: int, dtype: np.dtype, numbers: Pool) -> np.ndarray:
-    stride = (stop - start) // formula.groups
-    length = min(ROW, max(16, TILE // formula.groups // 16 * 16))
-    columns = np.arange(0, stride, length)
-    tiles = np.zeros((columns.size, kernels.TILE_COLUMNS), np.int64)
-    tiles[:, 0], tiles[:, 1] = start + columns, np.minimum(length, stride - columns)
-    tiles[:, 2:5] = formula.groups, stride, formula.kind
-    # A weight scales both parts of a complex entry.
-    weight = (
-        np.multiply(formula.weight, 1 + 1j)
-        if dtype.kind == "c" and formula.weight is not None
-        else formula.weight
-    )
-    for column, parameter in enumerate((weight, formula.first, formula.second), start=5):
-        values = np.ascontiguousarray(0 if parameter is None else parameter, dtype).ravel()
-        if values.size == 1:
-            tiles[:, column] = numbers.add(np.resize(real_view(values), ROW))
-        else:
-            tiles[:, column] = numbers.add(real_view(values)[:stride]) + columns
+def _formula_tiles(formula: Formula, start: int, stop: int, dtype: np.dtype, pool: Pool) -> np.ndarray:
+    recipe, is_complex, stride = RECIPES[formula.name], dtype.kind == "c", (stop - start) // formula.rows
+    length = min(ROW, max(16, TILE // formula.rows // 16 * 16))
+    tiles = plain_tiles(start, start + stride, length)
+    kind = recipe.complex_kind if is_complex and recipe.complex_kind is not None else recipe.kind
+    tiles[:, ROWS : workspace.IS_COMPLEX + 1] = formula.rows, stride, kind, is_complex
+
+    def point(column: int, parameter: Parameter, role: str, reals: int) -> int:
+        """Point each tile to its part of a parameter, and return how far apart the rows of that lie."""
+        values = _on_reals(parameter, role, dtype)
+        if values.size == 1 + is_complex:
+            tiles[:, column] = pool.add(np.resize(values, min(length, stride)))
+            return 0
+        if values.size != reals:
+            raise ValueError(
+                f'A parameter of the formula "{formula.name}" has {values.size} reals, not {reals}.'
+            )
+        tiles[:, column] = pool.add(values) + pool.real.itemsize * (tiles[:, START] - start)
+        return stride
+
+    for column, (parameter, role) in enumerate(zip(formula.parameters, recipe.parameters, strict=True)):
+        point(workspace.FIRST + column, parameter, role, stride)
+    if np.any(formula.slope):
+        tiles[:, workspace.SLOPE_STRIDE] = point(workspace.SLOPE, formula.slope, VALUE, stop - start)
+    if formula.ridge:
+        tiles[:, workspace.RIDGE] = pool.add(np.array([formula.ridge]))
+        tiles[:, workspace.CENTRE_STRIDE] = point(workspace.CENTRE, formula.centre, VALUE, stop - start)
     return tiles
+
+
+def _on_reals(parameter: Parameter, role: str, dtype: np.dtype) -> np.ndarray:
+    values = np.asarray(parameter).reshape(-1)
+    if dtype.kind != "c":
+        return values.real
+    return values.real.repeat(2) if role == WEIGHT else real_view(np.ascontiguousarray(values, dtype))

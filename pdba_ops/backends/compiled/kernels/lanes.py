@@ -1,4 +1,4 @@
-"""What the kernels need from the processor and numba lacks: pointers, an atomic, and SIMD vectors.
+"""SIMD vectors for numba.
 
 A loop on `Lanes` may branch on a tile's settings and still runs as vector code, so one loop serves every prox.
 LLVM splits the eight lanes to fit the registers that there are.
@@ -10,11 +10,12 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from .machine import INT32, instruction, llvm_call
+
 LANES = 8
-_INT32 = ir.IntType(32)
+Values = Any  # what a kernel holds in `Lanes`
 
 
 class Lanes(types.Type):
@@ -31,65 +32,17 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), LANES))
 
 
-def _instruction(result: Any, inputs: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
-    """An intrinsic's signature and code, where ``emit(context, builder, *values)`` writes the code."""
-    return result(*inputs), lambda context, builder, signature, values: emit(context, builder, *values)
-
-
-def _as_pointer(context: Any, builder: Any, kind: Any, base: Any) -> Any:
-    return context.make_array(kind)(context, builder, base).data if isinstance(kind, types.Array) else base
-
-
-@intrinsic
-def at(typing_context: Any, base: Any, offset: Any) -> Any:
-    """The address of an entry of a contiguous array, or of one that a pointer points into."""
-
-    def emit(context: Any, builder: Any, start: Any, index: Any) -> Any:
-        return builder.gep(_as_pointer(context, builder, base, start), [index])
-
-    return _instruction(types.CPointer(base.dtype), (base, types.intp), emit)
-
-
-@intrinsic
-def pointer_to_integers(typing_context: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, value: Any) -> Any:
-        return builder.inttoptr(value, ir.IntType(64).as_pointer())
-
-    return _instruction(types.CPointer(types.int64), (address,), emit)
-
-
-@intrinsic
-def as_bytes(typing_context: Any, pointer: Any) -> Any:
-    def emit(context: Any, builder: Any, value: Any) -> Any:
-        return builder.bitcast(value, ir.IntType(8).as_pointer())
-
-    return _instruction(types.CPointer(types.uint8), (pointer,), emit)
-
-
-@intrinsic
-def fetch_add(typing_context: Any, pointer: Any, amount: Any) -> Any:
-    def emit(context: Any, builder: Any, *values: Any) -> Any:
-        return builder.atomic_rmw("add", *values, "seq_cst")
-
-    return _instruction(pointer.dtype, (pointer, pointer.dtype), emit)
-
-
 def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, LANES), order))
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(INT32, LANES), order))
 
 
 def _repeated(builder: Any, number: Any) -> Any:
     empty = ir.Constant(ir.VectorType(number.type, LANES), ir.Undefined)
-    return _shuffled(builder, builder.insert_element(empty, number, _INT32(0)), [0] * LANES)
+    return _shuffled(builder, builder.insert_element(empty, number, INT32(0)), [0] * LANES)
 
 
 def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
     return value if kind == lanes else _repeated(builder, context.cast(builder, value, kind, lanes.dtype))
-
-
-def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
-    signature = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
 
 
 def _suffix(vector: Any) -> str:
@@ -103,8 +56,8 @@ def _access(builder: Any, pointer: Any, j: Any, n: Any, whole: Callable, partial
         with inside:
             results.append((whole(address), builder.block))
         with end:
-            places = ir.Constant(ir.VectorType(_INT32, LANES), list(range(LANES)))
-            mask = builder.icmp_signed("<", places, _repeated(builder, builder.trunc(left, _INT32)))
+            places = ir.Constant(ir.VectorType(INT32, LANES), list(range(LANES)))
+            mask = builder.icmp_signed("<", places, _repeated(builder, builder.trunc(left, INT32)))
             results.append((partial(address, mask), builder.block))
     return results
 
@@ -116,8 +69,8 @@ def _load(builder: Any, element: Any, pointer: Any, j: Any, n: Any) -> Any:
         return builder.load(builder.bitcast(address, vector.as_pointer()), align=1)
 
     def partial(address: Any, mask: Any) -> Any:
-        arguments = builder.bitcast(address, vector.as_pointer()), _INT32(1), mask, vector(None)
-        return _call(builder, f"llvm.masked.load.{_suffix(vector)}.p0", vector, *arguments)
+        arguments = builder.bitcast(address, vector.as_pointer()), INT32(1), mask, vector(None)
+        return llvm_call(builder, f"llvm.masked.load.{_suffix(vector)}.p0", vector, *arguments)
 
     results, merged = _access(builder, pointer, j, n, whole, partial), builder.phi(vector)
     for value, block in results:
@@ -132,7 +85,7 @@ def load(typing_context: Any, pointer: Any, j: Any, n: Any) -> Any:
     def emit(context: Any, builder: Any, *values: Any) -> Any:
         return _load(builder, context.get_value_type(pointer.dtype), *values)
 
-    return _instruction(Lanes(pointer.dtype), (pointer, types.intp, types.intp), emit)
+    return instruction(Lanes(pointer.dtype), (pointer, types.intp, types.intp), emit)
 
 
 @intrinsic
@@ -143,27 +96,15 @@ def store(typing_context: Any, pointer: Any, j: Any, n: Any, lanes: Any) -> Any:
         kind = value.type.as_pointer()
 
         def partial(address: Any, mask: Any) -> None:
-            arguments = value, builder.bitcast(address, kind), _INT32(1), mask
-            _call(builder, f"llvm.masked.store.{_suffix(value.type)}.p0", ir.VoidType(), *arguments)
+            arguments = value, builder.bitcast(address, kind), INT32(1), mask
+            llvm_call(builder, f"llvm.masked.store.{_suffix(value.type)}.p0", ir.VoidType(), *arguments)
 
         _access(
             builder, base, index, stop, lambda to: builder.store(value, builder.bitcast(to, kind), 1), partial
         )
         return context.get_dummy_value()
 
-    return _instruction(types.none, (pointer, types.intp, types.intp, Lanes(pointer.dtype)), emit)
-
-
-@intrinsic
-def prefetch(typing_context: Any, pointer: Any, j: Any) -> Any:
-    """Ask for an entry that is needed soon. The address need not be valid."""
-
-    def emit(context: Any, builder: Any, base: Any, index: Any) -> Any:
-        address = builder.bitcast(builder.gep(base, [index]), ir.IntType(8).as_pointer())
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT32(0), _INT32(2), _INT32(1))
-        return context.get_dummy_value()
-
-    return _instruction(types.none, (pointer, types.intp), emit)
+    return instruction(types.none, (pointer, types.intp, types.intp, Lanes(pointer.dtype)), emit)
 
 
 @intrinsic
@@ -173,7 +114,7 @@ def masked(typing_context: Any, lanes: Any, mask: Any) -> Any:
     def emit(context: Any, builder: Any, value: Any, flags: Any) -> Any:
         return builder.select(builder.icmp_unsigned("!=", flags, flags.type(None)), value, value.type(None))
 
-    return _instruction(lanes, (lanes, mask), emit)
+    return instruction(lanes, (lanes, mask), emit)
 
 
 @intrinsic
@@ -185,35 +126,44 @@ def where_greater(typing_context: Any, left: Any, right: Any, yes: Any, no: Any)
         lanes = [_as_lanes(context, builder, *each, left) for each in zip(values, kinds, strict=True)]
         return builder.select(builder.fcmp_ordered(">", *lanes[:2]), *lanes[2:])
 
-    return _instruction(left, kinds, emit)
+    return instruction(left, kinds, emit)
 
 
 @intrinsic
 def root(typing_context: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, value: Any) -> Any:
-        return _call(builder, f"llvm.sqrt.{_suffix(value.type)}", value.type, value)
+        return llvm_call(builder, f"llvm.sqrt.{_suffix(value.type)}", value.type, value)
 
-    return _instruction(lanes, (lanes,), emit)
+    return instruction(lanes, (lanes,), emit)
 
 
 @intrinsic
 def swapped(typing_context: Any, lanes: Any) -> Any:
     """The real and imaginary parts of each pair, exchanged."""
     order = [lane ^ 1 for lane in range(LANES)]
-    return _instruction(lanes, (lanes,), lambda context, builder, value: _shuffled(builder, value, order))
+    return instruction(lanes, (lanes,), lambda context, builder, value: _shuffled(builder, value, order))
 
 
 @intrinsic
 def wide(typing_context: Any, lanes: Any) -> Any:
     """The same in float64, for sums."""
     vector = ir.VectorType(ir.DoubleType(), LANES)
-    return _instruction(Lanes(types.float64), (lanes,), lambda context, builder, x: builder.fpext(x, vector))
+    return instruction(Lanes(types.float64), (lanes,), lambda context, builder, x: builder.fpext(x, vector))
 
 
 @intrinsic
 def wide_zeros(typing_context: Any) -> Any:
     zeros = ir.VectorType(ir.DoubleType(), LANES)(None)
-    return _instruction(Lanes(types.float64), (), lambda context, builder: zeros)
+    return instruction(Lanes(types.float64), (), lambda context, builder: zeros)
+
+
+@intrinsic
+def filled(typing_context: Any, like: Any, number: Any) -> Any:
+    """``number`` in every lane, in the precision of a pointer's entries."""
+    lanes = Lanes(like.dtype)
+    return instruction(
+        lanes, (like, number), lambda context, builder, _, x: _as_lanes(context, builder, x, number, lanes)
+    )
 
 
 @intrinsic
@@ -223,9 +173,9 @@ def total(typing_context: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, value: Any) -> Any:
         for apart in (4, 2, 1):
             value = builder.fadd(value, _shuffled(builder, value, [lane ^ apart for lane in range(LANES)]))
-        return builder.extract_element(value, _INT32(0))
+        return builder.extract_element(value, INT32(0))
 
-    return _instruction(lanes.dtype, (lanes,), emit)
+    return instruction(lanes.dtype, (lanes,), emit)
 
 
 def _teach(name: str, *operators: Any) -> None:
