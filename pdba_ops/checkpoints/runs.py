@@ -74,7 +74,7 @@ def load(path: Path, kind: str, placement: "Placement", lower: Lower) -> Saved:
         form = lower(x0, y0)
         archive.most_bytes += 8 * max(_LONGEST_ENTRY * form.length, iterations)
 
-        order = v1.saved_order(form, blocks, lower) if archive.version == 1 else None
+        order = v1.saved_order(placement.problem, form, blocks, lower) if archive.version == 1 else None
         if order is None and blocks != _layout(form):
             raise ValueError(
                 f"{title(file)} is for a problem of other shapes or dtypes: its blocks are "

@@ -9,8 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..maps.base import LinearMap
+from ..maps import identity
+from ..maps.algebra import Product
+from ..maps.base import Adjoint, LinearMap
+from ..maps.entrywise import RealPart
 from ..model.form import Form, Link
+from ..model.problem import Problem
 from ..model.spaces import Space, Starts
 from .archive import Archive
 
@@ -18,7 +22,7 @@ _SPACING, _MOST_GROUPS = 10.0, 6
 
 
 def saved_order(
-    form: Form, saved: list[list[Any]], lower: Callable[[Starts, Starts], Form]
+    problem: Problem, form: Form, saved: list[list[Any]], lower: Callable[[Starts, Starts], Form]
 ) -> np.ndarray | None:
     """The place in the form of each saved real. It is None unless ``saved`` lists the form's blocks in groups."""
     if len(saved) <= len(form.blocks) or form.team.distributed:
@@ -29,12 +33,12 @@ def saved_order(
     for link in form.links:
         for index in (link.primal, *(len(form.primal) + branch.dual for branch in link.branches)):
             links[index].append(link)
+    layouts = {name: _layout(operator) for operator, name in problem._grid.values()}
     order: list[np.ndarray] = []
     for index, block in enumerate(form.blocks):
         listed = saved[len(order) : len(order) + _MOST_GROUPS]
-        groups = _groups(
-            block.size, links[index], int(index >= len(form.primal)), [size for size, _ in listed]
-        )
+        sizes, axis = [size for size, _ in listed], int(index >= len(form.primal))
+        groups = _groups(block.size, links[index], axis, sizes, layouts)
         if not groups or listed[0][1].startswith("complex") != (block.dtype.kind == "c"):
             return None
         places = np.arange(block.span.start, block.span.stop).reshape(block.size, -1)
@@ -42,7 +46,17 @@ def saved_order(
     return np.concatenate(order) if len(order) == len(saved) else None
 
 
-def _groups(size: int, links: list[Link], axis: int, listed: list[int]) -> list[np.ndarray]:
+def _in_double(spaces: list[Space]) -> Starts:
+    return [np.broadcast_to(np.zeros((), np.result_type(each.dtype, "d")), each.shape) for each in spaces]
+
+
+def _layout(operator: Any) -> str:
+    """The memory order of a user's dense matrix, which decided how its norms were rounded."""
+    matrix = getattr(operator, "A", operator) if hasattr(operator, "matvec") else operator
+    return "F" if isinstance(matrix, np.ndarray) and abs(matrix.strides[0]) < abs(matrix.strides[1]) else "C"
+
+
+def _groups(size: int, links: list[Link], axis: int, listed: list[int], layouts: dict[str, str]) -> list[Any]:
     """The entries of each group of a block, if their sizes are the first of those ``listed``.
 
     Whether a block was split depended on the exact types of its term and operators. The header tells it
@@ -50,47 +64,48 @@ def _groups(size: int, links: list[Link], axis: int, listed: list[int]) -> list[
     """
     if listed[:1] == [size]:
         return [np.arange(size)]
-    for memory_order in "CF":  # that of the user's matrix decided how its norms were rounded
-        if (levels := _levels(links, axis, memory_order)) is not None:
-            groups = [np.flatnonzero(levels == level) for level in np.unique(levels)]
-            if list(map(len, groups)) == listed[: len(groups)]:
-                return groups
+    # An identity says nothing about scale.
+    scaled = [link for link in links if not _bare(link.map).is_identity]
+    for guess in "CF":  # for matrices inside terms
+        sizes = [_norms(_bare(link.map), axis, layouts.get(link.name, guess)) for link in scaled]
+        if any(each.size != size for each in sizes) or not np.any(sizes):
+            break
+        levels = _levels(np.max([each / (each.max() or 1) for each in sizes], axis=0))
+        groups = [np.flatnonzero(levels == level) for level in np.unique(levels)]
+        if list(map(len, groups)) == listed[: len(groups)]:
+            return groups
     return []
 
 
-def _in_double(spaces: list[Space]) -> Starts:
-    return [
-        np.broadcast_to(np.zeros((), np.result_type(each.dtype, np.float64)), each.shape) for each in spaces
-    ]
+def _bare(linear: LinearMap) -> LinearMap:
+    """A map without the conversions between real and complex vectors at its ends."""
+    while hasattr(linear, "known"):
+        linear = linear.known
+    if isinstance(linear, Product):
+        for end, rest in ((linear.outer, linear.inner), (linear.inner, linear.outer)):
+            if isinstance(end.inner if isinstance(end, Adjoint) else end, RealPart):
+                return _bare(rest)
+    if isinstance(linear.inner if isinstance(linear, Adjoint) else linear, RealPart):
+        return identity(linear.shape[0], linear.domain)
+    return linear
 
 
-def _levels(links: list[Link], axis: int, memory_order: Any) -> np.ndarray | None:
-    """The group of each column (axis 0) or row. Norms often lie on a border, so keep every rounding as it was."""
-    sizes = []
-    for link in links:
-        if not link.map.is_identity:
-            norms = _norms(link.map, axis, memory_order) if link.direct else None
-            if norms is None:
-                return None
-            sizes.append(norms / (norms.max() or 1))
-    if not np.any(sizes):
-        return None
-    norms = np.max(sizes, axis=0)
+def _levels(norms: np.ndarray) -> np.ndarray:
+    """The group of each column or row. Norms often lie on a border, so keep every rounding as it was."""
     depth = -np.log(np.maximum(norms, norms[norms > 0].min()))
     return np.minimum(depth // max(np.log(_SPACING), depth.max() / _MOST_GROUPS), _MOST_GROUPS - 1)
 
 
-def _norms(linear: LinearMap, axis: int, memory_order: Any) -> np.ndarray | None:
+def _norms(linear: LinearMap, axis: int, layout: Any) -> np.ndarray:
+    """The norms of the columns (axis 0) or rows of a matrix or a diagonal. Any other map has none."""
     matrix = linear.array()
     if isinstance(matrix, np.ndarray):
-        matrix = np.asarray(matrix, order=memory_order)
+        matrix = np.asarray(matrix, order=layout)
         return np.sqrt(np.einsum("ij,ij->" + "ji"[axis], matrix, matrix.conj()).real)
     if matrix is not None:
         return np.sqrt(abs(matrix).power(2).sum(axis=axis))
     diagonal = linear.selection()
-    if diagonal is None or linear.shape[0] != linear.shape[1]:
-        return None
-    return np.abs(np.broadcast_to(diagonal[1], linear.shape[0]))
+    return np.empty(0) if diagonal is None else np.abs(np.broadcast_to(diagonal[1], linear.shape[0]))
 
 
 def read(archive: Archive, form: Form, order: np.ndarray | None) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -105,7 +105,7 @@ def _share_out(form: Form, flat: np.ndarray, branches: list[Branch], y: np.ndarr
         form.dual[branch.dual].view(flat)[:] = y[branch.part]
 
 
-def _checksum(y: np.ndarray) -> int:
+def _checksum(y: Any) -> int:
     return zlib.crc32(np.ascontiguousarray(y).data)
 
 

@@ -1,5 +1,6 @@
 """Saving and loading plain state, without a solver."""
 
+import json
 import os
 import stat
 import zipfile
@@ -12,9 +13,12 @@ import pytest
 import pdba_ops as pdba
 from pdba_ops import checkpoints
 from pdba_ops.backends.placement import place
+from pdba_ops.model import user_vectors
 from pdba_ops.model.lowering import lower
 from pdba_ops.team import Team
 from tests.support.problems import gradient
+
+from . import grouped
 
 HERE = Path(__file__).parent
 
@@ -67,6 +71,24 @@ def test_no_entry_that_we_wrote_is_too_large_but_a_compressed_one_may_be(tmp_pat
             new.writestr(name, old.read(name))
     with pytest.raises(ValueError, match="too large"):
         load(tmp_path / "packed")
+
+
+@pytest.mark.parametrize("name", grouped.CASES)
+def test_the_groups_of_format_1_are_undone(name):
+    given, x0, y0 = grouped.build(name)
+    with np.load(grouped.path(name)) as file:
+        header = json.loads(file["header"].item())
+    form, _, state, _ = load(grouped.path(name), given, header["solver"])
+    assert len(header["blocks"]) > len(form.blocks)
+    np.testing.assert_equal(user_vectors.primal_arrays(form, state["iterate"]), [x0])
+    np.testing.assert_equal(user_vectors.dual_arrays(form, state["iterate"]), y0)
+    np.testing.assert_array_equal(state["migrated"]["centre"].view(x0.dtype), x0)
+
+
+def test_groups_that_the_matrix_does_not_give_are_refused():
+    given = pdba.Problem(pp.L1(), [pp.L2()], [np.ones((9, 12))])
+    with pytest.raises(ValueError, match="other shapes"):
+        load(grouped.path("sparse"), given, "ProjectiveSplitting with tuned steps and nearest=True")
 
 
 def damaged(content, rng, count):

@@ -66,6 +66,10 @@ def overwriting(matrix):
         (lambda matrix: pl.MatrixMult(sparse.lil_matrix(matrix), dtype=complex), COMPLEX),
         (lambda matrix: pl.Diagonal(np.diag(matrix)), np.diag(COMPLEX[:, 0])),  # it declares float64
         (lambda matrix: pl.Identity(6).H * pl.Identity(6), np.eye(6)),  # it returns its input
+        # PyLops truncates, fails to conjugate, or drops the imaginary part.
+        (lambda matrix: pl.VStack([matrix]), A),
+        (lambda matrix: 2 * pl.MatrixMult(sparse.lil_matrix(matrix / 2), dtype=complex), COMPLEX),
+        (lambda matrix: pl.VStack([pl.Diagonal(np.diag(matrix))]), np.diag(COMPLEX[:, 0])),
     ],
 )
 def test_every_kind_of_operator(make, matrix, backend):
@@ -93,6 +97,8 @@ def test_real_unknowns_behind_complex_operators(backend):
     fft = pl.signalprocessing.FFT(6, real=True, dtype="float64")
     x = solved(F, pp.L2(b=fft.matvec(B)), fft, backend=backend).x
     assert x.dtype == float
+    np.testing.assert_allclose(x, B / 2, atol=1e-7)
+    x = solved(F, pp.L2(b=1j * fft.matvec(B)), 1j * fft, backend=backend).x
     np.testing.assert_allclose(x, B / 2, atol=1e-7)
 
 
@@ -154,12 +160,8 @@ WRONG_ADJOINT = LinearOperator((6, 4), lambda x: A @ x, lambda y: 1.001 * A.T @ 
     [
         (WRONG_ADJOINT, "dot test"),
         (LinearOperator((6, 4), lambda x: A @ x, dtype=float), "rmatvec"),
-        (1j * pl.signalprocessing.FFT(4, real=True, dtype="float64"), "dot test"),
-        (pl.VStack([A]), "dot test|dtype"),
         (pl.Gradient(4, kind="forward", dtype=int), "dot test|dtype"),
         (pl.FirstDerivative(3, order=5, edge=True), "dot test"),
-        (2 * pl.MatrixMult(sparse.lil_matrix(COMPLEX), dtype=complex), "dot test"),
-        (pl.VStack([pl.Diagonal(COMPLEX[0])]), "imaginary"),
         (2 * pl.Restriction(6, B > 0), "flatnonzero"),
         (pl.Diagonal(np.array([1, np.nan])), "NaN"),
         (np.array([[np.inf]]), "infinity"),
