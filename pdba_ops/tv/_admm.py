@@ -31,7 +31,7 @@ class Laplacian:
 def admm(norm: Norm, data: np.ndarray, niter: int) -> Progress:
     """Split ``z = D x``, and tune the penalty so that the two parts of the gap fall together."""
     grid, laplacian = norm.grid, Laplacian(norm.grid)
-    if _is_flattened(norm, laplacian, data):
+    if is_flattened(norm, laplacian, data):
         yield np.zeros_like(data), Gap(0.0, 0.0, half_square(data))
         return
     split = grid.differences(data)
@@ -58,7 +58,7 @@ def admm(norm: Norm, data: np.ndarray, niter: int) -> Progress:
         penalty, last_move = penalty * factor**move, move or last_move
 
 
-def _is_flattened(norm: Norm, laplacian: Laplacian, data: np.ndarray) -> bool:
+def is_flattened(norm: Norm, laplacian: Laplacian, data: np.ndarray) -> bool:
     """Whether the least dual point that cancels centred data is feasible, which proves the answer constant."""
     spectrum = np.where(laplacian.eigenvalues > 0, laplacian.eigenvalues, np.inf)
     dual = norm.grid.differences(laplacian.divide(data, spectrum))

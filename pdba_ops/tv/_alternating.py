@@ -1,6 +1,6 @@
 """Anisotropic TV of real data by exact solves along each axis in turn, with Nesterov's momentum.
 
-The dual problem has a block ``pull = D* y`` for each axis. With the last block minimised exactly, what remains is
+The dual problem has a block ``D* y`` for each axis. With the last block minimised exactly, what remains is
 smooth in the others, so they take accelerated projected gradient steps. Each projection is a 1-D prox.
 """
 
@@ -26,24 +26,24 @@ def axis_terms(norm: Norm) -> list[TV1D]:
 def alternate(terms: list[TV1D], data: np.ndarray, niter: int) -> Progress:
     """Iterate on two terms or more."""
     *others, last = terms
-    pulls = np.zeros((len(others), *data.shape))
-    leads, age = pulls.copy(), 0
+    duals = np.zeros((len(others), *data.shape))
+    leads, age = duals.copy(), 0
     for _ in range(niter):
         rest = data - _total(leads)
         x = last.prox(rest, 1.0)
         moved = leads + (x if len(others) == 1 else x / len(others))
-        for term, pull in zip(others, moved, strict=True):
-            pull -= term.prox(pull, 1.0)
+        for term, dual in zip(others, moved, strict=True):
+            dual -= term.prox(dual, 1.0)
         step = np.subtract(moved, leads, out=leads)
         penalty = sum(term(x) for term in others)
         # The last term is at its own optimum: it has no slack, and its value is an inner product.
         rest -= x
         objective = half_square(x - data) + penalty + inner(rest.ravel(), x.ravel())
         yield x, Gap(penalty - inner(_total(moved).ravel(), x.ravel()), half_square(_total(step)), objective)
-        momentum = np.subtract(moved, pulls, out=pulls)
+        momentum = np.subtract(moved, duals, out=duals)
         age = age + 1 if inner(step.ravel(), momentum.ravel()) > 0 else 1
         momentum *= (age - 1) / (age + 2)
-        pulls, leads = moved, np.add(moved, momentum, out=momentum)
+        duals, leads = moved, np.add(moved, momentum, out=momentum)
 
 
 def _total(blocks: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ class Layout:
             raise ValueError(f"axes is {axes!r}, with an axis repeated. Name each once.")
         steps = [
             number_in("spacing", step, 0)
-            for _, step in self.per_axis("spacing", np.asarray(spacing).tolist())
+            for _, step in self.per_axis("spacing", np.asanyarray(spacing).tolist())
         ]
         self.grid = Grid(shape, tuple(axis for axis in self.axes if shape[axis] > 1), tuple(steps), channel)
 

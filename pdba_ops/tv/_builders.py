@@ -113,7 +113,7 @@ def fibre_norms(
     layout = Layout(dims, axes, channel_axis, spacing, repeats=True)
     grid = layout.grid
     weights = tuple(layout.weights_across(a, each, "fibre") for a, each in layout.per_axis("weight", weight))
-    listed = layout.per_axis("p", np.asarray(p).tolist())
+    listed = layout.per_axis("p", np.asanyarray(p).tolist())
     exponents = tuple(number_in("p", each, 1, math.inf, "[]") for _, each in listed)
     plain = all(each == 1 for each in exponents)
     return TotalVariation(Magnitudes(grid, weights) if plain else FibreNorms(grid, weights, exponents), tol)

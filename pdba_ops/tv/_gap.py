@@ -30,9 +30,9 @@ Progress = Iterator[tuple[np.ndarray, Gap]]
 def measure(norm: Norm, data: np.ndarray, x: np.ndarray, dual: np.ndarray) -> Gap:
     """Return the gap of ``x`` and a ``dual`` within the unit ball of the dual norm."""
     differences, change = norm.grid.differences(x), x - data
-    penalty, pull = norm.value(differences), norm.grid.adjoint(dual)
+    penalty, subgradient = norm.value(differences), norm.grid.adjoint(dual)
     slack = penalty - inner(dual.ravel(), differences.ravel())
-    return Gap(slack, half_square(change + pull), half_square(change) + penalty)
+    return Gap(slack, half_square(change + subgradient), half_square(change) + penalty)
 
 
 def half_square(x: np.ndarray) -> float:

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..arrays import real_view
+from ..backends import can_compile
 from ..callers import callers_level
 from ..solvers.result import ConvergenceWarning
 from ._admm import admm
@@ -17,6 +18,7 @@ from ._norms import FibreNorms, Magnitudes, Norm
 from ._sweeps import sweeps
 
 MOST_ITERATIONS = 20_000
+DEFAULT_TOL = 1e-4
 # A smaller image is done in NumPy before the compiler would be.
 _WORTH_COMPILING = 20_000
 _MOST_SWEEPS = 5000
@@ -61,10 +63,10 @@ def unit_of(x: np.ndarray) -> float:
 
 
 def _default_tol(norm: Norm, data: np.ndarray) -> float:
-    """1e-4, and less where weights are light beside the differences, since more digits then come cheaply."""
+    """Finer where weights are light beside the differences, since more digits then come cheaply."""
     typical = np.abs(norm.grid.differences(data)).mean()
     lightness = norm.heaviest / typical if norm.heaviest < typical else 1.0
-    return max(1e-4 * lightness ** (3 if _is_separable(norm, data) else 2), 1e-10)
+    return max(DEFAULT_TOL * lightness ** (3 if _is_separable(norm, data) else 2), 1e-10)
 
 
 def _is_separable(norm: Norm, data: np.ndarray) -> bool:
@@ -73,10 +75,12 @@ def _is_separable(norm: Norm, data: np.ndarray) -> bool:
 
 
 def _stages(norm: Norm, data: np.ndarray, spread: float, tol: float) -> list[Stage]:
+    if not can_compile():
+        return [(partial(admm, norm, data), math.inf)]
     large, heavy = data.size >= _WORTH_COMPILING, norm.heaviest >= _HEAVY * spread
     separable = _is_separable(norm, data)
     stages: list[Stage] = []
-    # Sweeps are cheap, but carry news only a pixel a step, and are slow to reach many digits.
+    # Sweeps are cheap, but a change spreads by only a pixel in each, and they are slow to reach many digits.
     if large and not heavy and not isinstance(norm, FibreNorms):
         single = tol >= _SINGLE_TOL and norm.heaviest > _LIGHT * spread
         if single or not separable:

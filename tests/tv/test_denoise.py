@@ -1,5 +1,9 @@
 """tv.denoise is as accurate as it says by each of its methods, on every kind of image."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -223,3 +227,16 @@ def test_an_unfinished_answer_warns_at_the_caller(any_size, isotropic):
 def test_bad_arguments_are_named(image, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         tv.denoise(image, 1.0, **options)
+
+
+def test_a_large_image_is_denoised_without_numbas_compiler():
+    script = """
+import numpy as np
+from pdba_ops import tv
+image = np.repeat([[0.0, 1.0]], 20, axis=1).repeat(600, axis=0)
+for options in ({}, {"isotropic": False}, {"axes": 1}):
+    x = tv.denoise(image, 0.5, **options)
+    assert np.linalg.norm(x - np.where(image, 1 - 0.5 / 20, 0.5 / 20)) <= np.sqrt(2e-4 * 0.5 * 600)
+"""
+    command = [sys.executable, "-W", "error::UserWarning", "-c", script]
+    subprocess.run(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, check=True)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import pdba_ops as pdba
 from pdba_ops import tv
-from pdba_ops.backends.compiled.bands import real_bands
+from pdba_ops.adapters.operators import adapt
 from tests.support.tv_oracle import denoised, difference_matrix, fibres, magnitudes, pixels
 
 RNG = np.random.default_rng(0)
@@ -91,7 +91,8 @@ def test_solves_as_f_as_g_and_in_a_sum(case):
 @every_case
 def test_every_operator_has_a_compiled_kernel(case):
     operators = [piece.operator for piece in case.term.pieces() if piece.operator is not None]
-    assert all(real_bands(operator, False) for operator in operators)
+    real = np.dtype(float)
+    assert all(adapt(operator, "L", real, real).bands() for operator in operators)
 
 
 @pytest.mark.parametrize("name", ["signal", "colour last, weighted", "per difference", "fibres"])
