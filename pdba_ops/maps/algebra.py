@@ -127,7 +127,10 @@ class Product(LinearMap):
         left, right = ([band for band in bands if isinstance(band, Band)] for bands in (outer, inner))
         few = min(len(left), len(right)) <= 1 or len(left) * len(right) <= _MOST_BAND_PAIRS
         if few and len(left) + len(right) == len(outer) + len(inner):
-            return [band for first in right for second in left if (band := band_product(second, first))]
+            dtype = real_dtype(self.domain)
+            return [
+                band for first in right for second in left if (band := band_product(second, first, dtype))
+            ]
         # Multiplying out must not make much more work than the two factors are.
         most = 2 * (self.outer.matrix_entries + self.inner.matrix_entries) + self.cost / 2
         if self.matrix_entries <= min(most, _MOST_MULTIPLIED_ENTRIES):
@@ -263,7 +266,7 @@ def scaled(inner: LinearMap, factor: complex) -> LinearMap:
         turn = Diagonal(np.full(inner.shape[0], factor), inner.image)
         return compose(turn, cast(inner, inner.domain, turn.domain))
     if isinstance(inner, Scaled):
-        inner, factor = inner.inner, factor * inner.factor
+        return scaled(inner.inner, factor * inner.factor)
     return inner if factor == 1 else Scaled(inner, factor.real)
 
 

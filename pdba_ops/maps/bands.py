@@ -95,7 +95,7 @@ def matrix_band(matrix: Any) -> Dense | Sparse:
     return Dense(0, 0, matrix) if isinstance(matrix, np.ndarray) else Sparse(0, 0, matrix)
 
 
-def band_product(outer: Band, inner: Band) -> Band | None:
+def band_product(outer: Band, inner: Band, dtype: np.dtype) -> Band | None:
     """The band of ``outer @ inner``, or None where they do not meet."""
     start = max(outer.column, inner.row)
     length = min(outer.column + outer.length, inner.row + inner.length) - start
@@ -110,8 +110,7 @@ def band_product(outer: Band, inner: Band) -> Band | None:
             if width == period and skipped % band.period == 0:
                 period, width = band.period, band.width
             else:
-                factors = band.coefficients(band.length)
-                factors = factors.astype(np.promote_types(factors.dtype, np.float32), copy=False)
+                factors = band.coefficients(band.length).astype(dtype, copy=False)
         if factors is not None:
             factors = factors[skipped : skipped + length]
             weights = factors if weights is None else weights * factors

@@ -12,7 +12,7 @@ from ..arrays import real_view
 from .bands import Bands
 
 # Nanoseconds for a call into NumPy, one into scipy.sparse, a pass over an entry, and a stored matrix entry.
-CALL, SPARSE_CALL, PASS, DENSE_ENTRY, SPARSE_ENTRY = 700.0, 3500.0, 0.5, 0.25, 1.0
+CALL, SPARSE_CALL, PASS, DENSE_ENTRY, SPARSE_ENTRY = 400.0, 2500.0, 0.3, 0.2, 1.0
 # The same for building a sparse matrix.
 BUILD_CALL, BUILD_ENTRY = 100_000.0, 20.0
 # Sizes within this ratio count as equal.

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from .algebra import compose
 from .bands import Band, Bands, matrix_band
 from .base import CALL, DENSE_ENTRY, PASS, LinearMap, coefficient_dtype, on_reals, real_dtype, reals
 from .matrices import BLOCK_ROWS, DENSE_FLOP, MOST_BUILT_ENTRIES, AlongAxis
-from .transforms import transform_cost, workers
+from .transforms import threaded, transform_cost
 
 _MOST_TAPS_AS_BANDS = 27
 _MOST_TOEPLITZ_ENTRIES = 2**21
@@ -134,7 +135,7 @@ def _trimmed(
     moduli = np.abs(kernel)
     reach = tuple(slice(max(by - n + 1, 0), by + n) for by, n in zip(offsets, dims, strict=True))
     kept = np.zeros(kernel.shape, bool)
-    kept[reach] = moduli[reach] > moduli[reach].max() * float(np.finfo(kernel.dtype).eps) ** 2
+    kept[reach] = moduli[reach] > moduli[reach].max() * np.finfo(kernel.dtype).eps / 100
     kernel = kernel * kept  # subnormal numbers are slow
     kept[offsets] = True
     box = tuple(slice(int(indices.min()), int(indices.max()) + 1) for indices in kept.nonzero())
@@ -151,46 +152,44 @@ class _Route(LinearMap):
 
 
 class _Direct(_Route):
-    """Tap by tap."""
+    """Row by row of the kernel. Padding keeps the rows of the array apart, so each is one flat correlation."""
 
     def __init__(self, whole: Convolution) -> None:
         super().__init__(whole)
-        self.is_line = self.shape[0] == max(self.dims)
-        self.count = self.kernel.size if self.is_line else int(np.count_nonzero(self.kernel))
+        self.padded = tuple(n + k - 1 for n, k in zip(self.dims, self.kernel.shape, strict=True))
+        self.flipped = np.flip(self.kernel).conj().copy()
+        self.flipped_origin = tuple(k - 1 - by for k, by in zip(self.kernel.shape, self.offsets, strict=True))
 
     @cached_property
-    def _steps(self) -> list[tuple[Any, tuple[slice, ...], tuple[slice, ...]]]:
-        return [
-            (weight, _overlap(self.dims, shifts), _overlap(self.dims, -shifts))
-            for weight, shifts in _taps(self.kernel, self.offsets)
-        ]
+    def _row_starts(self) -> list[int]:
+        rows = np.ndindex(self.kernel.shape[:-1])
+        return [int(np.ravel_multi_index((*row, 0), self.padded)) for row in rows]
+
+    def _correlated(self, x: np.ndarray, kernel: np.ndarray, origin: tuple[int, ...]) -> np.ndarray:
+        if len(self.dims) == 1:
+            return np.correlate(x, kernel, "full")[kernel.size - 1 - origin[0] :][: x.size]
+        padded = np.zeros(self.padded, self.domain)
+        padded[tuple(map(slice, origin, map(add, origin, self.dims)))] = x.reshape(self.dims)
+        flat, starts = padded.ravel(), self._row_starts
+        length, out = flat.size - starts[-1], np.zeros(flat.size, self.domain)
+        target = out[: length - kernel.shape[-1] + 1]
+        for start, row in zip(starts, kernel.reshape(len(starts), -1), strict=True):
+            target += np.correlate(flat[start : start + length], row)
+        return out.reshape(self.padded)[tuple(map(slice, self.dims))].ravel()
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        if self.is_line:
-            return np.convolve(x, self.kernel.ravel())[max(self.offsets) :][: x.size]
-        x, out = x.reshape(self.dims), np.zeros(self.dims, self.image)
-        for weight, rows, columns in self._steps:
-            target = out[rows]
-            target += weight * x[columns]
-        return out.ravel()
+        return self._correlated(x, self.flipped, self.flipped_origin)
 
     def adjoint(self, y: np.ndarray) -> np.ndarray:
-        if self.is_line:
-            start = self.kernel.size - 1 - max(self.offsets)
-            return np.convolve(y, self.kernel.ravel()[::-1].conj())[start:][: y.size]
-        y, out = y.reshape(self.dims), np.zeros(self.dims, self.image)
-        for weight, rows, columns in self._steps:
-            target = out[columns]
-            target += weight.conjugate() * y[rows]
-        return out.ravel()
+        return self._correlated(y, self.kernel, self.offsets)
 
     @property
     def cost(self) -> float:
-        size = self.real_shape[0]
-        if self.is_line:  # NumPy calls BLAS for each entry, unless the kernel is real and short
-            call = 0 if self.count < 12 and self.domain.kind != "c" else 10
-            return 2 * (4 * CALL + size * (call + DENSE_ENTRY * self.count))
-        return 2 * self.count * (4 * CALL + 3 * PASS * size)
+        size, taps = math.prod(self.padded) * reals(self.domain), self.kernel.shape[-1]
+        padding = 10 * CALL + 4 * PASS * size if len(self.dims) > 1 else 0
+        # NumPy calls BLAS for each entry, unless the row is real and short.
+        entry = DENSE_ENTRY * taps + (2 * PASS if taps < 12 and self.domain.kind != "c" else 8)
+        return 2 * (padding + self.kernel.size // taps * (4 * CALL + entry * size))
 
 
 class _Spectral(_Route):
@@ -219,10 +218,9 @@ class _Spectral(_Route):
     def _filtered(self, x: np.ndarray, response: np.ndarray) -> np.ndarray:
         fft = scipy.fft
         there, back = (fft.rfftn, fft.irfftn) if self.is_real else (fft.fftn, fft.ifftn)
-        threads = workers(self.size)
-        spectrum = there(x.reshape(self.dims), self.lengths, self.axes, workers=threads)
+        spectrum = threaded(there, x.reshape(self.dims), self.lengths, self.axes)
         spectrum *= response
-        padded = back(spectrum, self.lengths, self.axes, overwrite_x=True, workers=threads)
+        padded = threaded(back, spectrum, self.lengths, self.axes)
         return padded[tuple(map(slice, self.dims))].ravel()
 
     def forward(self, x: np.ndarray) -> np.ndarray:

@@ -82,7 +82,7 @@ class Selection(LinearMap):
 
     def __init__(self, size: int, indices: np.ndarray, dtype: np.dtype) -> None:
         narrow = indices.size > _MOST_WIDE_INDICES and size < 2**31
-        self.indices = indices.astype(np.uint32 if narrow else np.intp)
+        self.indices: np.ndarray = indices.astype(np.uint32 if narrow else np.intp)
         self.shape = (indices.size, size)
         self.domain = self.image = np.dtype(dtype)
         ascending = bool((indices[1:] > indices[:-1]).all())

@@ -27,7 +27,7 @@ LARGEST_COPY = 2**28
 # Nanoseconds for a multiplication inside a product of dense matrices, and of a sparse with a dense one.
 DENSE_FLOP, _SPARSE_FLOP = 0.06, 0.5
 # A banded matrix is applied in dense blocks of this many rows.
-BLOCK_ROWS = 32
+BLOCK_ROWS = 16
 # A matrix on reals that has to be built for the kernels may have this many entries.
 MOST_BUILT_ENTRIES = 2**18
 
@@ -140,10 +140,12 @@ class _AxisProduct:
                 (slice(start, stop), slice(used.min(), used.max() + 1) if used.size else slice(0, 1))
             )
         stored = sum((rows.stop - rows.start) * int(columns.stop - columns.start) for rows, columns in spans)
-        if 3 * stored > 2 * math.prod(matrix.shape):
-            spans, stored = [(slice(None), slice(None))], math.prod(matrix.shape)
         lines = before * after
-        self.cost = 3 * CALL * len(spans) + stored * (DENSE_ENTRY + DENSE_FLOP * lines)
+        entry = DENSE_ENTRY + DENSE_FLOP * lines
+        self.cost = 4 * CALL * len(spans) + entry * stored
+        # One large product runs nearer to the processor's peak than many thin ones.
+        if (whole_cost := 4 * CALL + 0.8 * entry * math.prod(matrix.shape)) <= self.cost:
+            spans, self.cost = [(slice(None), slice(None))], whole_cost
         sparse_cost = SPARSE_CALL + lines * (_SPARSE_FLOP * matrix.size + 4 * PASS * sum(matrix.shape))
         self.sparse, self.blocks = None, []
         if not dense and sparse_cost < self.cost:
@@ -184,7 +186,7 @@ class AlongAxis(LinearMap):
         self._pair = reals(self.domain) // reals(entries.dtype)
         dense = isinstance(entries, np.ndarray)
         width, (row, column) = reals(entries.dtype), _fill(entries)
-        stored = np.count_nonzero(entries) if dense else entries.nnz
+        stored = int(np.count_nonzero(entries)) if dense else entries.nnz
         self._count_sparse(lines * stored * width * reals(self.domain), width * row, width * column)
 
     @cached_property

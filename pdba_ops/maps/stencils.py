@@ -12,6 +12,8 @@ from .base import CALL, PASS, LinearMap, real_dtype, reals
 
 Taps = list[tuple[int, float]]
 
+_DIFFERENCE = [1.0, -1.0]
+
 
 class Rule(NamedTuple):
     """``y[i]`` is the sum of ``weight * x[i + offset]`` over the ``taps``, for ``first <= i < stop``."""
@@ -46,29 +48,30 @@ class _Sweep:
         for index, (first, stop, taps) in enumerate(rules):
             flat = index == 0 or before == 1
             start, end = first * after, (stop + (before - 1) * count if flat else stop) * after
-            taps = sorted(taps, key=lambda tap: -tap[1])
+            # With a common factor taken out, most weights are 1 or -1 and need no multiplication.
+            factor = min((abs(weight) for _, weight in taps if weight), default=1.0)
+            taps = sorted(taps, key=lambda tap: (abs(tap[1]) == factor, -tap[1]))
             spans = [slice(start + by * after, end + by * after) for by in (0, *(by for by, _ in taps))]
             target, *sources = spans if flat else [(slice(None), span) for span in spans]
-            weights = [weight for _, weight in taps]
-            is_difference = len(taps) == 2 and weights[0] == -weights[1]
-            self.steps.append((flat, target, sources, weights, is_difference))
-        self.calls = sum(max(2 * len(step[3]) - 1 - 2 * step[4], 1) for step in self.steps)
+            self.steps.append((flat, target, sources, [weight / factor for _, weight in taps], factor))
+        self.calls = sum(max(len(weights), 1) + (factor != 1) for *_, weights, factor in self.steps)
 
     def __call__(self, x: np.ndarray, out: np.ndarray) -> None:
-        for flat, target, sources, weights, is_difference in self.steps:
+        for flat, target, sources, weights, factor in self.steps:
             if not flat and x.ndim == 1:
                 x, out = x.reshape(self.shape), out.reshape(self.shape)
             y = out[target]
-            if is_difference:
-                np.subtract(x[sources[0]], x[sources[1]], y)
-                if weights[0] != 1:
-                    y *= weights[0]
-            elif not weights:
+            if not weights:
                 y.fill(0)
+                continue
+            if weights == _DIFFERENCE:
+                np.subtract(x[sources[0]], x[sources[1]], y)
             else:
                 np.multiply(x[sources[0]], weights[0], y)
                 for k in range(1, len(weights)):
                     y += x[sources[k]] if weights[k] == 1 else weights[k] * x[sources[k]]
+            if factor != 1:
+                y *= factor
 
 
 class Stencil(LinearMap):
@@ -112,9 +115,8 @@ class Stencil(LinearMap):
 
     @property
     def cost(self) -> float:
-        passes = 1 if self.fill[0] <= 2 else 2
         calls = 2 + self._forward.calls + self._adjoint.calls
-        return 1.5 * CALL * calls + 2 * PASS * passes * self.matrix_entries
+        return CALL * calls + 1.5 * PASS * self.matrix_entries
 
     def magnitudes(self, power: int) -> LinearMap:
         rules = [

@@ -1,38 +1,31 @@
 """Fourier and cosine transforms, on ``scipy.fft``."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
 
+from ..cores import default_threads
 from .base import CALL, PASS, LinearMap, Probed, complex_dtype, real_dtype, reals
 
-_ENTRIES_PER_WORKER = 2**16
-_most_workers = ContextVar("most_workers", default=1)
+_BYTES_PER_WORKER = 2**19
 
 
-@contextmanager
-def transform_threads(threads: int) -> Iterator[None]:
-    """Let the large transforms inside the block use up to ``threads`` threads."""
-    token = _most_workers.set(threads)
-    try:
-        yield
-    finally:
-        _most_workers.reset(token)
-
-
-def workers(size: int) -> int:
-    """The threads for a transform of ``size`` entries."""
-    return max(min(_most_workers.get(), size // _ENTRIES_PER_WORKER), 1)
+def threaded(transform: Callable, array: np.ndarray, *arguments: Any, **options: Any) -> np.ndarray:
+    """Call a function of ``scipy.fft``, on several threads if the array is large. The bits are the same."""
+    if array.nbytes >= 2 * _BYTES_PER_WORKER:
+        workers = min(default_threads(), array.nbytes // _BYTES_PER_WORKER)
+        with suppress(RuntimeError):  # no thread could be started
+            return transform(array, *arguments, workers=workers, **options)
+    return transform(array, *arguments, **options)
 
 
 def transform_cost(size: int, length: int) -> float:
     """Nanoseconds to transform ``size`` reals in groups of ``length``."""
-    return 15 * CALL + size * (2 * PASS + 0.4 * math.log2(length))
+    return 22 * CALL + size * (2 * PASS + 0.35 * math.log2(length))
 
 
 class _Mixing(LinearMap):
@@ -99,7 +92,7 @@ class Fourier(Probed):
     def forward(self, x: np.ndarray) -> np.ndarray:
         axes, lengths, norm, real, before, after = self.options
         array = np.fft.ifftshift(x.reshape(self.dims), before) if before else x.reshape(self.dims)
-        y = (scipy.fft.rfftn if real else scipy.fft.fftn)(array, lengths, axes, norm, workers=workers(x.size))
+        y = threaded(scipy.fft.rfftn if real else scipy.fft.fftn, array, lengths, axes, norm)
         if real:
             y[self._paired] *= math.sqrt(2)
         return (np.fft.fftshift(y, after) if after else y).ravel()
@@ -111,7 +104,7 @@ class Fourier(Probed):
             array = array.copy()
             array[self._paired] *= math.sqrt(0.5)
         back = scipy.fft.irfftn if real else scipy.fft.ifftn
-        x = back(array, lengths, axes, self._dual_norm, workers=workers(y.size))
+        x = threaded(back, array, lengths, axes, self._dual_norm)
         if x.shape != self.dims:
             fitted = np.zeros(self.dims, self.domain)
             fitted[self._kept] = x[self._kept]
@@ -144,8 +137,7 @@ class Cosine(Probed):
         self._count_probes()
 
     def _apply(self, transform: Any, x: np.ndarray) -> np.ndarray:
-        array = x.reshape(self.dims)
-        return transform(array, self.kind, axes=self.axes, norm="ortho", workers=workers(x.size)).ravel()
+        return threaded(transform, x.reshape(self.dims), self.kind, axes=self.axes, norm="ortho").ravel()
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         return self._apply(scipy.fft.dctn, x)

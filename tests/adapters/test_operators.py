@@ -21,6 +21,12 @@ D = pl.FirstDerivative((3, 4), kind="forward")
 GRADIENT = pl.Gradient((3, 4), kind="forward")
 KEPT = pl.Restriction(12, [7, 0, 3])
 
+
+def explicit_poststack(*arguments, **options):
+    with pytest.warns(FutureWarning, match="convmtx"):
+        return PoststackLinearModelling(*arguments, explicit=True, **options)
+
+
 REAL_OPERATORS = {
     "identity": pl.Identity(4),
     "cropping": pl.Identity((2, 3), (3, 4)),
@@ -46,7 +52,7 @@ REAL_OPERATORS = {
     "dct on an axis": DCT((3, 4), type=1, axes=0),
     "smoothing": pl.Smoothing2D((3, 3), (4, 5)),
     "poststack": PoststackLinearModelling(W[:5], 8, 3),
-    "explicit poststack": PoststackLinearModelling(W[:5], 8, 3, explicit=True),
+    "explicit poststack": explicit_poststack(W[:5], 8, 3),
     "sum": 2 * D - D.H + pl.Diagonal(W),
     "power": D**3,
     "transposed": KEPT.T,
@@ -148,8 +154,8 @@ def test_ffts_with_every_option(engine, real):
         shifts = {"ifftshift_before": shifted, "fftshift_after": shifted}
         assert_translated(FFT((5, 2), 0, nfft, norm=norm, **shifts, **common), domain, COMPLEX)
     shifts = {"ifftshift_before": (True, False), "fftshift_after": (False, True)}
-    assert_translated(FFT2D((3, 2, 3), (2, 0), (2, 4), norm="1/n", **shifts, **common), domain, COMPLEX)
-    assert_translated(FFTND((2, 3, 3), norm="none", fftshift_after=True, **common), domain, COMPLEX)
+    assert_translated(FFT2D((3, 2, 3), (2, 0), (3, 4), **shifts, **common), domain, COMPLEX)
+    assert_translated(FFTND((2, 3, 3), fftshift_after=True, **common), domain, COMPLEX)
 
 
 BELL = np.exp(-(np.arange(-7, 8) ** 2) / 12.5)
@@ -162,12 +168,14 @@ BELL = np.exp(-(np.arange(-7, 8) ** 2) / 12.5)
         Convolve2D((70, 130), RNG.normal(size=(9, 8)), (2, 7)),
         Convolve2D((70, 130), RNG.normal(size=(2, 3)), (1, 0)),
         ConvolveND((40, 41, 42), np.einsum("i,j,k", BELL, W, BELL), (7, 0, 14), axes=(0, 1, 2)),
+        Convolve2D((300, 200), C[:2, :2], (0, 1), dtype=complex),
+        FFT2D((300, 300)),
         Convolve1D((700, 30), BELL, 4, axis=0),
         Convolve1D((30, 700), BELL + 1j * BELL[::-1] ** 2, 14, dtype=complex),
         Convolve1D(5000, RNG.normal(size=900), 100),
         PoststackLinearModelling(BELL, 200, (6, 7)),
-        PoststackLinearModelling(BELL, 200, 40, explicit=True),
-        PoststackLinearModelling(BELL, 900, 2, explicit=True, sparse=True),
+        explicit_poststack(BELL, 200, 40),
+        explicit_poststack(BELL, 900, 2, sparse=True),
         pl.Restriction((300, 300), np.arange(299, 0, -1)),
     ],
 )

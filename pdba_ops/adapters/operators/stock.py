@@ -83,6 +83,12 @@ def _matrix_on_columns(operator: Any, dtype: np.dtype) -> LinearMap | None:
     return AlongAxis(private_copy(operator.A, dtype), _dims(operator), 0, dtype)
 
 
+def _sum_along_axis(operator: Any, dtype: np.dtype) -> LinearMap:
+    dims = _dims(operator)
+    axis = int(operator.axis) % len(dims)
+    return AlongAxis(private_copy(np.ones((1, dims[axis])), dtype), dims, axis, dtype)
+
+
 def _stencil(operator: Any, rules: list[Rule], order: int, dtype: np.dtype) -> Stencil | None:
     if not isinstance(operator.sampling, Real) or operator.sampling == 0:
         return None
@@ -173,6 +179,7 @@ READERS: dict[type, Reader] = {
     pylops.Zero: _zero,
     pylops.Diagonal: _diagonal,
     pylops.MatrixMult: _matrix_on_columns,
+    pylops.Sum: _sum_along_axis,
     pylops.Pad: _pad,
     pylops.Restriction: _rearranging(lambda operator, x: x.take(operator.iava, operator.axis)),
     pylops.Flip: _rearranging(lambda operator, x: np.flip(x, operator.axis)),

@@ -1,7 +1,6 @@
 """From a user's operator to a tree of descriptions, which build our maps part by part."""
 
 import cmath
-import copy
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -11,98 +10,16 @@ import pylops
 import scipy.sparse.linalg
 
 from ... import maps
-from ...arrays import is_single, noise, working_dtype
 from ...maps import LinearMap
 from ...maps.base import complex_dtype, real_dtype
 from ...maps.entrywise import Conjugate
-from ...maps.user_defined import Calls, UserDefined
-from ...maps.wrappers import Rerouted
 from .description import Description
-from .stock import READERS, read_matrix
-from .structure import checked_shape, is_matrix, is_plain, unwrapped
+from .leaves import Array, Known, read, with_own_products
+from .stock import READERS
+from .structure import is_matrix, is_plain, unwrapped
 from .user_defined import UserDefinedOperator
 
 _HIGHEST_POWER = 32
-
-
-class Known(Description):
-    """A map of ours, which keeps its precision."""
-
-    def __init__(self, source: Any, name: str, known: LinearMap) -> None:
-        super().__init__(source, name)
-        self.known, self.rounds_to_single = known, known.rounds_to_single
-        takes, gives = known.domain.kind == "c", known.image.kind == "c"
-        if takes or gives:
-            self.complex_image, self.complex_adjoint = gives, takes
-            self.complex_linear = takes == gives and not isinstance(known, Conjugate)
-
-    def _build(self, domain: np.dtype, image: np.dtype, stock_products: bool) -> LinearMap:
-        known = self.known
-        if self.complex_image is not None or domain.kind != "c" or image.kind != "c":
-            return known
-        imaginary = maps.scaled(
-            maps.compose(known, maps.scaled(maps.identity(self.shape[1], domain), -1j)), 1j
-        )
-        return maps.stack(self.shape, domain, image, [(0, 0, known), (0, 0, imaginary)])
-
-
-class _Array(Description):
-    """A dense or sparse matrix. Its products are NumPy's and SciPy's on every backend."""
-
-    def __init__(self, source: Any, name: str) -> None:
-        checked_shape(source, name)
-        super().__init__(source, name)
-        if self.dtype.kind == "c":
-            self.complex_image = self.complex_adjoint = True
-
-    def _build(self, domain: np.dtype, image: np.dtype, stock_products: bool) -> LinearMap:
-        return read_matrix(self.source, domain if domain == image else real_dtype(domain))
-
-
-class _Stock(Known):
-    """A stock operator whose map was read from its attributes, and agrees with its own product."""
-
-    def _build(self, domain: np.dtype, image: np.dtype, stock_products: bool) -> LinearMap:
-        dtype = domain if domain == image and self.complex_image is None else real_dtype(domain)
-        known: Any = self.known
-        if dtype != (known.domain if self.complex_image is None else real_dtype(known.domain)):
-            known = READERS[type(self.source)](self.source, dtype)
-        return _with_own_products(self, known) if stock_products else known
-
-
-def _with_own_products(operator: Description, known: LinearMap) -> LinearMap:
-    """Let a copy of a stock operator compute the products, unless it would truncate them to integers."""
-    if known.is_identity or operator.dtype.kind not in "fc":
-        return known
-    in_parts = operator.complex_image is None and known.domain.kind == "c" and operator.dtype.kind != "c"
-    calls = Calls(copy.deepcopy(operator.source), operator.name)
-    products = UserDefined(calls, known.domain, known.image, in_parts)
-    products.rounds_to_single = operator.own_products_round or is_single(operator.dtype)
-    return Rerouted(known, products)
-
-
-def _read(operator: Any, name: str, single: bool) -> Description | None:
-    """Our map for a stock operator, if one seeded product bears out what its attributes say."""
-    try:
-        with np.errstate(all="ignore"):
-            known = READERS[type(operator)](operator, working_dtype(single, False))
-            if known is None or known.shape != tuple(operator.shape):
-                return None
-            x = noise(known.shape[1], known.domain, seed=1)
-            theirs = operator.matvec(x.copy())
-            ours = known.forward(x)
-            error, size = np.abs(ours - theirs).max(), np.abs(ours).max()
-    except Exception:  # odd attributes: the object's own methods will work, or report the fault
-        return None
-    stock = _Stock(operator, name, known)
-    stock.own_products_round = not single and error > 1e-12 * size
-    coarse = single or any(is_single(each.dtype) for each in (operator, theirs, *_arrays(operator)))
-    return stock if error <= (1e-5 if coarse else 1e-12) * size < np.inf else None
-
-
-def _arrays(operator: Any) -> list[np.ndarray | np.generic]:
-    members = [*vars(operator).values(), *vars(getattr(operator, "Op", operator)).values()]
-    return [member for member in members if isinstance(member, np.ndarray | np.generic)]
 
 
 class _Composite(Description):
@@ -139,7 +56,7 @@ class _Derivatives(_Composite):
     def _build(self, domain: np.dtype, image: np.dtype, stock_products: bool) -> LinearMap:
         whole = stock_products and not self.has_user_defined and self.complex_image is None
         known = self.parts[0].build(domain, image, stock_products and not whole)
-        return _with_own_products(self, known) if whole else known
+        return with_own_products(self, known) if whole else known
 
 
 class _Adjoint(_Composite):
@@ -293,10 +210,10 @@ def translate(operator: Any, name: str, single: bool) -> Description:
         return known
     operator = unwrapped(operator)
     if is_matrix(operator):
-        return _Array(operator, name)
+        return Array(operator, name)
     kind, found = type(operator), None
     if kind in _RULES and is_plain(operator, kind):
         found = _RULES[kind](operator, name, lambda part: translate(part, name, single))
     elif kind in READERS and is_plain(operator, kind):
-        found = _read(operator, name, single)
+        found = read(operator, name, single)
     return found or UserDefinedOperator(operator, name, single)

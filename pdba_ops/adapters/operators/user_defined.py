@@ -52,13 +52,13 @@ class UserDefinedOperator(Description):
             raise drops_imaginary_parts(name)
 
     def _product(
-        self, apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray
+        self, apply: Callable[[np.ndarray], np.ndarray], x: np.ndarray, must_take_complex: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The argument that was accepted, which is ``x`` or its real part, and a copy of the result."""
         try:
             output = apply(x)
         except TypeError:  # as from numpy.fft.rfft
-            if x.dtype.kind != "c":
+            if must_take_complex or x.dtype.kind != "c":
                 raise
             output = apply(x := x.real.copy())
         self.rounds_to_single |= is_single(output.dtype) and not is_single(x.dtype)
@@ -77,44 +77,50 @@ class UserDefinedOperator(Description):
         # With L x inside y, a wrong factor shows at full size and does not average out.
         if size := _norm(image):
             y += image * (_norm(y) / size)
-        y, back = self._product(self.calls.rmatvec, y)
+        y, back = self._product(self.calls.rmatvec, y, must_take_complex=_has_imaginary_part(image))
         gap = abs(_real_inner(y, image) - _real_inner(x, back))
-        passes = self._passes(gap / (size * _norm(y)) if size else math.inf if gap else 0.0)
+        self._is_verified = self._passes(gap / (size * _norm(y)) if size else math.inf if gap else 0.0)
         self._takes, self._gives = x.dtype.kind == "c", y.dtype.kind == "c"
-        self._is_verified = passes
-
-        if x.dtype.kind == "c":
-            return self._observe_complex(x, image, back, passes)
-        if _has_imaginary_part(back):
-            # The domain is complex, and has only been tried with a real vector.
-            self._is_verified, self._takes = False, True
-            if claims_linear and self._gives:
-                self.complex_image = self.complex_adjoint = True
-                return False
-            _, image = self._product(self.calls.matvec, self._noise(columns, True, 4))
-            self._gives = self._gives or image.dtype.kind == "c"
-            self._set_real_linear(_has_imaginary_part(image), True)
-        elif _has_imaginary_part(image):
-            self._set_real_linear(True, False)
+        if self._takes:
+            return self._observe_complex(x, image, back)
+        if _has_imaginary_part(image) or _has_imaginary_part(back):
+            self._observe_domain(x, image, back, claims_linear)
         elif declares_complex:
             # Real values both ways, as from a conjugate, a real part, or a filter between real FFTs.
             self._is_verified, self._takes = False, image.dtype.kind != "c"
             self._set_real_linear(self._takes and back.dtype.kind != "c", self._takes)
             self._gives = self._gives or self.complex_image is True
         else:
-            self._takes = self._gives = False
+            self._gives = False
         return False
 
-    def _observe_complex(self, x: np.ndarray, image: np.ndarray, back: np.ndarray, passes: bool) -> bool:
-        """For an operator that claims to be complex-linear, see whether it is."""
-        _, turned = self._product(self.calls.matvec, 1j * x)
-        single = self.rounds_to_single or is_single(x.dtype)
-        if _norm(turned - 1j * image) <= (1e-3 if single else 1e-6) * _norm(image):
+    def _observe_domain(
+        self, x: np.ndarray, image: np.ndarray, back: np.ndarray, claims_linear: bool
+    ) -> None:
+        """For an operator that is complex at some end, and was given a real vector, try an imaginary one."""
+        if claims_linear or _has_imaginary_part(back):
+            accepted, turned = self._product(self.calls.matvec, 1j * x)
+            self._takes = accepted.dtype.kind == "c" and bool(turned.any())
+        if not self._takes:
+            self._set_real_linear(_has_imaginary_part(image), False)
+            return
+        gives_complex = _has_imaginary_part(image) or _has_imaginary_part(turned)
+        self._is_verified, self._gives = False, self._gives or gives_complex
+        self._set_real_linear(gives_complex, True)
+        self.complex_linear = claims_linear and self._agree(turned, 1j * image)
+
+    def _observe_complex(self, x: np.ndarray, image: np.ndarray, back: np.ndarray) -> bool:
+        """For an operator that claims to be complex-linear, see whether it is, or drops imaginary parts."""
+        if self._agree(self._product(self.calls.matvec, 1j * x)[1], 1j * image):
             self.complex_image = self.complex_adjoint = True
             return False
         self._set_real_linear(_has_imaginary_part(image), _has_imaginary_part(back))
-        # One that is real-linear by design has a true adjoint, and is complex at one end at least.
-        return not (self.complex_image or self.complex_adjoint) or not passes
+        # One that takes a real part by design has a true adjoint, which brings imaginary parts back.
+        return not self.complex_image and not (self.complex_adjoint and self._is_verified)
+
+    def _agree(self, first: np.ndarray, second: np.ndarray) -> bool:
+        single = self.rounds_to_single or is_single(self._real)
+        return _norm(first - second) <= (1e-3 if single else 1e-6) * _norm(second)
 
     def _set_real_linear(self, complex_image: bool, complex_adjoint: bool) -> None:
         self.complex_linear, self.complex_image, self.complex_adjoint = False, complex_image, complex_adjoint
