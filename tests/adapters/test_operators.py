@@ -78,6 +78,7 @@ COMPLEX_OPERATORS = {
     "sampled fft": pl.Restriction(12, [1, 5], dtype=complex) @ FFT2D((3, 4)),
     "convolution": Convolve2D((4, 5), C[:3, :2], offset=(1, 0), dtype=complex),
     "line convolution": Convolve1D(7, C[0, :4], offset=1, dtype=complex),
+    "laplacian": pl.Laplacian((3, 4), weights=(1, 2), sampling=(2, 1), dtype=complex),
     "real part": pl.Real(4),
     "imaginary part": pl.Imag(4),
     "conjugate": pl.Conj(4),

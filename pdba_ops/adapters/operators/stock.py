@@ -5,7 +5,6 @@ A reader takes the operator and a dtype, and returns None for settings that it d
 
 import math
 from collections.abc import Callable
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -90,9 +89,10 @@ def _sum_along_axis(operator: Any, dtype: np.dtype) -> LinearMap:
 
 
 def _stencil(operator: Any, rules: list[Rule], order: int, dtype: np.dtype) -> Stencil | None:
-    if not isinstance(operator.sampling, Real) or operator.sampling == 0:
+    sampling = np.ravel(operator.sampling)  # a complex Laplacian has made it complex
+    if sampling.size != 1 or sampling.imag.any() or not sampling.any():
         return None
-    count, scale = operator.dims[operator.axis], float(operator.sampling) ** -order
+    count, scale = operator.dims[operator.axis], float(sampling[0].real) ** -order
     # On a very short axis the rules for the two edges overlap, or reach beyond it.
     rows = [(first, stop, [by for by, _ in taps]) for first, stop, taps in rules if first < stop]
     outside = any(first + min(offsets) < 0 or stop + max(offsets) > count for first, stop, offsets in rows)
