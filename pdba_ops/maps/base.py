@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -220,11 +220,11 @@ def on_reals(matrix: Any, dtype: np.dtype) -> Any:
     """A dense or sparse matrix that acts on vectors of ``dtype``, as `LinearMap.matrix` returns it."""
     dense = isinstance(matrix, np.ndarray)
     if dtype.kind == "c":
-        kron = np.kron if dense else scipy.sparse.kron
-        pairs = kron(matrix.real, np.eye(2) if dense else scipy.sparse.eye_array(2))
+        # SciPy's default format would store the zeros of each pair.
+        kron: Any = np.kron if dense else partial(scipy.sparse.kron, format="csr")
+        pairs = kron(matrix.real, np.eye(2))
         if matrix.dtype.kind == "c":
-            turn = np.array([[0.0, -1.0], [1.0, 0.0]])
-            pairs = pairs + kron(matrix.imag, turn if dense else scipy.sparse.csr_array(turn))
+            pairs = pairs + kron(matrix.imag, np.array([[0.0, -1.0], [1.0, 0.0]]))
         matrix = pairs
     return (matrix if dense else scipy.sparse.csr_array(matrix)).astype(np.float64, copy=False)
 

@@ -12,11 +12,23 @@ import scipy.sparse
 
 from .algebra import compose
 from .bands import Band, Bands, matrix_band
-from .base import CALL, DENSE_ENTRY, PASS, LinearMap, coefficient_dtype, on_reals, real_dtype, reals
-from .matrices import BLOCK_ROWS, DENSE_FLOP, MOST_BUILT_ENTRIES, AlongAxis
+from .base import (
+    CALL,
+    DENSE_ENTRY,
+    PASS,
+    SPARSE_ENTRY,
+    LinearMap,
+    coefficient_dtype,
+    on_reals,
+    real_dtype,
+    reals,
+)
+from .matrices import BLOCK_ROWS, DENSE_FLOP, AlongAxis
 from .transforms import threaded, transform_cost
 
 _MOST_TAPS_AS_BANDS = 27
+# What an iteration pays, in nanoseconds, for leaving the kernels.
+_RETURN_TO_PYTHON = 40_000
 _MOST_TOEPLITZ_ENTRIES = 2**21
 _LONGEST_DENSE_TOEPLITZ = 512
 
@@ -113,9 +125,9 @@ class Convolution(LinearMap):
     def bands(self) -> Bands | None:
         # A band stops at the edges of one axis by its gaps, and at those of the first axis by its length.
         inner = [axis for axis in self.axes if axis > 0]
-        small = self.matrix_entries <= MOST_BUILT_ENTRIES
         if self.kernel.dtype.kind == "c" or len(inner) > 1 or self.fill[0] > _MOST_TAPS_AS_BANDS:
-            return [matrix_band(self.matrix())] if small else None
+            is_quicker = 2 * SPARSE_ENTRY * self.matrix_entries <= self.cost + _RETURN_TO_PYTHON
+            return [matrix_band(self.matrix())] if is_quicker else None
         strides = [math.prod(self.dims[axis + 1 :]) * reals(self.domain) for axis in range(len(self.dims))]
         bands: Bands = []
         for weight, shifts in _taps(self.kernel, self.offsets):

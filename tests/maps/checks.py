@@ -59,7 +59,7 @@ def assert_is(linear_map, expected, tolerance=1e-13):
     matrix = linear_map.matrix()
     assert matrix.dtype == np.float64 and getattr(matrix, "format", "csr") == "csr"
     same(dense(matrix))
-    assert np.count_nonzero(dense(matrix)) <= linear_map.matrix_entries
+    assert getattr(matrix, "nnz", np.count_nonzero(dense(matrix))) <= linear_map.matrix_entries
     assert 0 <= linear_map.cost < np.inf and 0 < linear_map.matrix_cost < np.inf
     if (bands := linear_map.bands()) is not None:
         same(matrix_of_bands(bands, expected.shape))
