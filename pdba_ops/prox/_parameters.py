@@ -9,10 +9,12 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 from numpy.typing import ArrayLike
 
+from ..arrays import has_masked_entries
+
 
 def present(data: Any, fill: float) -> tuple[Any, np.ndarray | None]:
     """Return data with ``fill`` at the masked entries, and flat flags of those, or None if there are none."""
-    if not np.ma.is_masked(data):
+    if not (np.ma.isMaskedArray(data) and data.mask.any()):
         return data, None
     missing = np.ma.getmaskarray(data)
     return np.where(missing, fill, np.ma.getdata(data)), missing.flatten() if missing.ndim else missing.copy()
@@ -22,7 +24,7 @@ def numbers(
     name: str, value: Any, *, real: bool, infinite: bool = False, is_data: bool = False
 ) -> np.ndarray:
     """Return ``value`` as an array of valid numbers, in its own shape and dtype. It may share its memory."""
-    if np.ma.is_masked(value):
+    if has_masked_entries(value):
         raise ValueError(
             f"{name} has masked entries, but a mask means missing data and has no meaning here. "
             "Fill them, e.g. with .filled(0)."

@@ -9,7 +9,7 @@ from scipy.optimize import isotonic_regression
 from ..prox._arrays import as_double, ratio
 from ..prox._base import ExactProx
 from .base import CHUNK, Formula, Parameter, Term, cast, dot, double, pick, stored, total
-from .entrywise import toward
+from .misfits import toward
 from .sets import Ball, length, on_present, secular_roots
 from .stacked import Stacked
 from .transformed import transform
@@ -213,4 +213,4 @@ class FibreNorm(Norm):
         return float(self.function._value(as_double(x)))
 
     def dual_width(self) -> Parameter:
-        return float(np.max(self.function.weight, initial=0))
+        return 2 * float(np.max(self.function.weight, initial=0))  # an entry is in two differences

@@ -124,7 +124,7 @@ class Quadratic(Term):
 class MatrixQuadratic(Quadratic):
     """A `Quadratic` whose ``operator`` is ``H`` itself, as a dense or CSR array on reals."""
 
-    _factors: tuple[Parameter, Any] = (None, None)
+    _factors: tuple[Parameter, Any] = (None, None)  # the last steps and their solver, which copies rebuild
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_factors"}
@@ -154,15 +154,26 @@ class MatrixQuadratic(Quadratic):
     def _is_factorable(self) -> bool:
         return can_factorise(self.operator)
 
+    def _solver(self, tau: Parameter) -> Callable[[np.ndarray], np.ndarray] | None:
+        """The prox for these steps by a factorisation, if one is affordable and accurate."""
+        inverses = np.full(self.slope.size, 1 / tau)
+        if self._is_factorable and (solve := factorise(self.operator, inverses, _LEAST_PIVOT)):
+            return lambda x: x - solve(self.operator @ x + self.slope)
+        if inverses.size > MOST_DIAGONALISED or np.ndim(tau) == 0:
+            return None
+        # Among the eigenvectors, rounding in H cannot swamp 1 / tau on its null space.
+        curvatures, axes, slopes = self._spectrum
+        rotated = factorise((axes.T * inverses) @ axes, curvatures)
+        return rotated and (lambda x: axes @ rotated((inverses * x) @ axes - slopes))
+
     def _prox(self, x: np.ndarray, tau: Parameter) -> np.ndarray:
         # One eigendecomposition serves every single step, but a sparse matrix is quicker to factorise anew.
         diagonalisable = np.ndim(tau) == 0 and x.size <= MOST_DIAGONALISED
-        prefers_factors = x.size > (200 if scipy.sparse.issparse(self.operator) else MOST_DIAGONALISED // 2)
-        if (prefers_factors or not diagonalisable) and self._is_factorable:
+        if not diagonalisable or (x.size > 200 and scipy.sparse.issparse(self.operator)):
             if not np.array_equal(tau, self._factors[0]):
-                self._factors = tau, factorise(self.operator, np.full(x.size, 1 / tau), _LEAST_PIVOT)
-            if solve := self._factors[1]:
-                return x - solve(self.operator @ x + self.slope)
+                self._factors = tau, self._solver(tau)
+            if solver := self._factors[1]:
+                return solver(x)
         if not diagonalisable:
             return super()._prox(x, tau)
         curvatures, axes, slopes = self._spectrum

@@ -126,6 +126,13 @@ class Transformed(Wrapper):
             constant=-self.added - dot(tilt, np.broadcast_to(slope, self.size)),
         )
 
+    def conjugate_value(self, z: np.ndarray) -> float:
+        if not self.ridge:
+            return super().conjugate_value(z)
+        rest = self._like(self.inner.for_probing(), ridge=0.0)
+        maximiser = rest.prox(self.centre + as_double(z) / self.ridge, 1 / self.ridge)
+        return dot(z, maximiser) - self.value(maximiser)
+
     def admissible_steps(self, steps: np.ndarray) -> np.ndarray | None:
         return self.inner.admissible_steps(steps)
 

@@ -139,13 +139,17 @@ class UserDefined(Term):
         value = self._call(x)
         if isinstance(value, bool):
             return 0.0
-        if value != math.inf:
+        # A formula such as log(x) gives NaN outside its domain.
+        if value < math.inf or (math.isnan(value) and not (self.has_value and self.has_constraint)):
             return value
         if self.is_indicator:
             return self._value_inside if math.isfinite(self._value_inside) else 0.0
         # Outside the domain the value is that at its edge, unless it keeps rising on the way there.
         near, farther = (self._call(self._probe(x, tau)) for tau in _TINY_STEPS)
-        return near if near - farther <= 1e-6 * abs(near) else math.inf
+        if math.isnan(near):
+            return value
+        rounding = 100 * float(np.finfo(x.dtype).eps) * (abs(near) + abs(self._value_inside))
+        return math.inf if near - farther > rounding else near
 
     def project(self, x: np.ndarray) -> np.ndarray:
         nearest = self._probe(x, _TINY_STEPS[0]) if self.has_constraint else None
@@ -158,7 +162,7 @@ class UserDefined(Term):
         if first is None or any(each is None for each in others):
             return None
         spread = np.abs(np.array(others) - first).max(axis=0)
-        # The starts are 1e9 long, and a step of 1e20 leaves a trace of that, in units of the curvature.
+        # The starts leave a trace, so a minimiser at 0 cannot be judged relative to its own size.
         settled = spread <= 1e-5 * np.maximum(np.abs(first), 1.0)
         origin = self._probe(np.zeros(self.size, self.dtype), _HUGE_STEPS[1])
         return np.where(settled, origin, math.nan) if origin is not None and settled.any() else None

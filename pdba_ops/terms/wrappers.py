@@ -50,7 +50,7 @@ class Conjugate(Wrapper):
 
     def __init__(self, inner: Term) -> None:
         super().__init__(inner, inner.size, inner.dtype)
-        self.is_indicator = inner.is_homogeneous
+        self.is_indicator, self.constant = inner.is_homogeneous, -inner.constant
         self.has_value = not math.isnan(inner.conjugate_value(np.zeros(self.size, self.dtype)))
         self.has_constraint = not np.all(np.isfinite(inner.width()))  # unless inner's domain is bounded
         self.least = 0.0 if self.is_indicator else -math.inf
@@ -75,7 +75,10 @@ class Conjugate(Wrapper):
         return self.for_probing()
 
     def project(self, x: np.ndarray) -> np.ndarray:
-        return self._spare.prox(x.copy(), TINY_STEP) if self.has_constraint else x
+        try:
+            return self._spare.prox(x.copy(), TINY_STEP) if self.has_constraint else x
+        except Exception:  # a user's prox, or an iterative one, need not work at the reciprocal step
+            return x
 
     def width(self) -> Parameter:
         return self.inner.dual_width()

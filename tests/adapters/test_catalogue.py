@@ -9,6 +9,7 @@ import pyproximal as pp
 import scipy.sparse as sps
 from pyproximal import projection as proj
 
+from pdba_ops import prox
 from tests.adapters.test_nested_cases import WRAPPERS
 from tests.adapters.test_vocabulary import (
     FILTER,
@@ -173,7 +174,50 @@ SETS = {
     ),
 }
 
-CASES = FUNCTIONS | SETS | WRAPPERS
+LABELS, COUNTS = np.sign(q), np.arange(N) % 4
+
+
+def poisson(mean, weight=w):
+    seen = COUNTS > 0
+    return [weight[seen] @ cp.kl_div(COUNTS[seen], mean[seen]), weight[~seen] @ mean[~seen], mean[~seen] >= 0]
+
+
+OURS = {
+    "Poisson": Case(lambda: prox.Poisson(COUNTS, weight=w), lambda x: poisson(x), "r"),
+    **{
+        f"c Poisson({a} x + b)": Case(
+            lambda a=a: 2.0 * prox.Poisson(COUNTS, 0.5, w).precomposition(a, b),
+            lambda x, a=a: poisson(a * x + b + 0.5, 2 * w),
+            "r",
+        )
+        for a in (1.5, -1.5)
+    },
+    "c Logistic(a x + b)": Case(
+        lambda: 2.0 * prox.Logistic(LABELS, w).precomposition(-1.5, b),
+        lambda x: [2 * w @ cp.logistic(cp.multiply(LABELS, 1.5 * x - b))],
+        "r",
+    ),
+    "c Hinge(a x + b)": Case(
+        lambda: 2.0 * prox.Hinge(LABELS, w).precomposition(-1.5, b),
+        lambda x: [2 * w @ cp.pos(1 + cp.multiply(LABELS, 1.5 * x - b))],
+        "r",
+    ),
+    "Quantile(a x + b) + v": Case(
+        lambda: prox.Quantile(q, 0.2, w).precomposition(-2.0, b) + q,
+        lambda x: [w @ cp.maximum(0.2 * (q + 2 * x - b), 0.8 * (b - 2 * x - q)), q @ x],
+        "r",
+    ),
+    "GroupNorm": Case(
+        lambda: prox.GroupNorm([[3], [7, 0, 5], [1, 2], [8, 9]], [1, 2, 0, 30], N),
+        lambda x: [cp.abs(x[3]), 2 * cp.norm2(x[[7, 0, 5]]), 30 * cp.norm2(x[8:10])],
+    ),
+    "(c HuberCircular.H).H": Case(
+        lambda: (2.0 * pp.HuberCircular(1.0).H).H, lambda x: [cp.huber(cp.norm2(x) / 2, 1.0)]
+    ),
+    "c MaxNorm": Case(lambda: 2.0 * prox.MaxNorm(), lambda x: [2 * cp.max(cp.abs(x))]),
+}
+
+CASES = FUNCTIONS | SETS | WRAPPERS | OURS
 NAMES_AND_FIELDS = [(name, field) for name, case in CASES.items() for field in case.fields]
 DOUBLE = {"r": np.float64, "c": np.complex128}
 SINGLE = {"r": np.float32, "c": np.complex64}

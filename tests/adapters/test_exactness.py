@@ -54,6 +54,11 @@ KNOWN_PROXES = {
         [7.0, 7, 7],
         [1, 2, 7],
     ),
+    "a complex equation binds a real vector twice": (
+        pp.AffineSet(dense(array([[1, 1j, 0]])), array([1 + 2j]), 1),
+        [7.0, 7, 7],
+        [1, 2, 7],
+    ),
     "a bare matrix projection takes the start's shape": (
         pp.GenericIntersectionProx([pp.projection.HankelProj()]),
         [[1.0, 2], [4, 5]],

@@ -1,5 +1,9 @@
 """Small inputs do not wait for the compiler, and cannot tell whether it has run."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -54,3 +58,12 @@ def test_the_compiler_waits_for_a_large_input_or_the_end_of_patience(
     assert not unused.signatures
     term.prox(np.resize(NOISE, size), 1.0)
     assert unused.signatures
+
+
+def test_compiled_proxes_run_with_the_compiler_switched_off():
+    script = (
+        "import numpy as np; from pdba_ops.prox import PNorm, TV1D\n"
+        "assert np.allclose(TV1D(0.5).prox(np.repeat([3, 0], 6000), 6000.0), np.repeat([2.5, 0.5], 6000))\n"
+        "assert np.allclose(PNorm(3).prox([2, 2], 1.0), 2 - 2 ** (-2 / 3))"
+    )
+    subprocess.run([sys.executable, "-c", script], env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, check=True)

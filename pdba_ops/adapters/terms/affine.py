@@ -51,7 +51,7 @@ def solutions(operator: Any, b: Any, site: Site) -> list[Summand]:
     stated = as_double(np.broadcast_to(levels, image.size))[rows]
     if (picked := equations.selection()) and image.dtype == site.dtype:
         return [_fixed_entries(picked[0][rows], picked[1][rows], stated, site)]
-    if equations.array is not None and image.size * site.size <= MAX_FACTORISED_ENTRIES:
+    if image.size * site.size <= MAX_FACTORISED_ENTRIES and equations.array is not None:
         eps = max(equations.eps, float(np.finfo(np.result_type(np.asarray(b), 1.0)).eps))
         matrix = equations.array.toarray() if scipy.sparse.issparse(equations.array) else equations.array
         return [_subspace(as_double(matrix)[rows], stated, eps, site)]

@@ -7,7 +7,7 @@ import numpy as np
 from ... import maps
 from ...terms import Box, Equals, Parameter, Term, Transformed, Zero, transform
 from ...terms.base import pick
-from ...terms.entrywise import Square
+from ...terms.misfits import Square
 from ...terms.stacked import drop_missing
 from ...terms.wrappers import conjugate
 from .site import CONSTRAINT, OTHER, PLAIN_NORM, Site, Summand

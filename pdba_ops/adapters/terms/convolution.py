@@ -8,7 +8,7 @@ import numpy as np
 import pyproximal
 
 from ...maps import LinearMap
-from ...terms.entrywise import Square
+from ...terms.misfits import Square
 from ...terms.quadratics import CircularMisfit
 from .registry import grid_size, rule
 from .site import PLAIN_NORM, Site, Summand, Traits

@@ -70,7 +70,8 @@ class Held:
     @cached_property
     def array(self) -> Any:
         """The dense or CSR array of an explicit matrix, or None."""
-        return self.double.array() if _is_matrix(self.operator) else None
+        wide = working_dtype(False, self.range.is_complex)
+        return self.between(wide, wide).array() if _is_matrix(self.operator) else None
 
     def selection(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Return distinct ``indices`` and ``gains`` with ``operator @ x = gains * x[indices]``, if evident."""

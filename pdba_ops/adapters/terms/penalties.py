@@ -10,7 +10,7 @@ import pyproximal
 
 from ... import prox
 from ...terms import Zero, losses
-from ...terms.entrywise import Absolute, Huber
+from ...terms.misfits import Absolute, Huber
 from ...terms.norms import Columns, Euclidean, FibreNorm, Groups
 from .calculus import without
 from .held import Held

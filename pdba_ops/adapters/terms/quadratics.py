@@ -10,21 +10,19 @@ import scipy.sparse
 from scipy.linalg import eigvalsh_tridiagonal
 
 from ... import maps
-from ...arrays import noise, real_view
+from ...arrays import noise
 from ...prox._arrays import ratio
 from ...terms import Zero
 from ...terms.base import dot, double, where
-from ...terms.entrywise import Square
+from ...terms.misfits import Square
 from ...terms.quadratics import MOST_DIAGONALISED, MatrixQuadratic, Quadratic, can_factorise, factorise
 from .calculus import changed, tilted
 from .held import Held, are_adjoint, describe_operator
 from .registry import combined, data_dtype, entrywise, rule
 from .site import PLAIN_NORM, Site, Summand, Traits
 
-MOST_PROBED = (
-    200  # unknowns of an operator whose matrix is found by products: those of a few iterative proxes
-)
 MOST_ENTRIES, MOST_NANOSECONDS = 3e7, 2e9  # of a matrix that has to be built
+MOST_DENSE_ENTRIES = 1500**2
 LANCZOS_STEPS = 100
 
 
@@ -111,14 +109,8 @@ def _quadratic(term: Any, site: Site) -> list[Summand]:
 def _quadratic_form(form: maps.LinearMap, slope: np.ndarray, source: Held) -> Summand:
     """Return ``Re<x, form x> / 2 + Re<slope, x>``, which sees only the self-adjoint part."""
     site, eps = source.site, source.eps
-    if form.array() is not None or (
-        form.matrix_entries <= MOST_ENTRIES and form.matrix_cost <= MOST_NANOSECONDS
-    ):
-        matrix = form.matrix()
-    elif site.size <= MOST_PROBED:
-        units = np.eye(real_view(slope).size).view(form.domain)
-        matrix = np.array([real_view(form.forward(unit).copy()) for unit in units])
-    else:
+    entries = min(MOST_ENTRIES, max(MOST_DENSE_ENTRIES, site.size**2 / 10))
+    if form.array() is None and (form.matrix_entries > entries or form.matrix_cost > MOST_NANOSECONDS):
         symmetric = are_adjoint(form, form.forward, eps)
         if not (symmetric or are_adjoint(form, form.adjoint, eps)):
             site.refuse(
@@ -127,6 +119,7 @@ def _quadratic_form(form: maps.LinearMap, slope: np.ndarray, source: Held) -> Su
         term = Quadratic(form, slope, site.dtype, site.name, symmetric)
         _require_convex_products(term, eps, site)
         return Summand(term)
+    matrix = form.matrix()
     matrix = (matrix + matrix.T) / 2
     term = MatrixQuadratic(
         matrix.tocsr() if scipy.sparse.issparse(matrix) else matrix, slope, site.dtype, site.name

@@ -1,5 +1,6 @@
 """Rules for functions of a matrix's singular values."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -7,8 +8,9 @@ import numpy as np
 import pyproximal
 from pyproximal import projection
 
+from ...errors import NotFiniteError
 from ...terms import Parameter, Term
-from ...terms.entrywise import Absolute
+from ...terms.misfits import Absolute
 from ...terms.norms import RankedWeights
 from ...terms.sets import L1Ball
 from ...terms.wrappers import Spectral
@@ -71,7 +73,10 @@ def _on_singular_values(summand: Summand, dims: tuple[int, ...], site: Site) -> 
     penalty = summand.term
     if summand.is_plain and isinstance(penalty, Absolute) and penalty.is_homogeneous:
         return _weighted_nuclear(dims, penalty.weight, site)
-    if not (summand.is_plain and _is_symmetric_and_rising(penalty.for_probing(), penalty.size)):
+    convex = False
+    with contextlib.suppress(NotFiniteError):
+        convex = summand.is_plain and _is_symmetric_and_rising(penalty.for_probing(), penalty.size)
+    if not convex:
         site.refuse(
             "a penalty on singular values is convex only if it treats them all alike and is least at zero. "
             "Use such a penalty (L1, L2, Huber, a ball about zero), or Nuclear with descending weights."
