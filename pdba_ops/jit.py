@@ -80,7 +80,7 @@ def kernel(
 
 def c_function(function: Callable[..., Any], arguments: tuple[Any, ...], sources: Sources) -> Any:
     """Compile a function without a result now. Its ``address`` is valid for as long as it is kept."""
-    compiled = CFunc(function, (arguments, numba.void), {}, {"error_model": "numpy", "_nrt": False})
+    compiled: Any = CFunc(function, (arguments, numba.void), {}, {"error_model": "numpy", "_nrt": False})
     compiled._cache = _cache_for(function, sources)
     compiled.compile()
     return compiled

@@ -128,7 +128,9 @@ class Backend(ABC):
     def set_entry_steps(self, factors: Sequence[np.ndarray | None]) -> None:
         """Multiply each block's step by one factor for each entry, or by none. Its term must admit them."""
         self._settle()
-        cast = [None if each is None else np.require(each, self.form.real_dtype, "CA") for each in factors]
+        cast = [
+            None if each is None else np.ascontiguousarray(each, self.form.real_dtype) for each in factors
+        ]
         on_reals = []
         for block, each in zip(self.form.blocks, cast, strict=True):
             if each is not None and each.shape != (block.size,):

@@ -12,12 +12,12 @@ from ..model.form import Block, Form, Link
 _LARGEST_DENSE = 400_000
 
 # For an iteration, a block and a real.
-_NUMPY = 8_000.0, 12_000.0, 9.0
-_KERNELS = 1_500.0, 300.0, 2.5
+_NUMPY = 2_500.0, 3_500.0, 5.0
+_KERNELS = 500.0, 100.0, 1.8
 # Around a prox or a product that has no kernel, and for each real of such a prox.
-_LAUNCHES, _PROX = 15_000.0, 4.0
+_LAUNCHES, _PROX = 8_000.0, 2.0
 # For each stored number, in a product and its adjoint.
-_BAND, _DENSE, _SPARSE = 0.5, 0.35, 2.0
+_BAND, _DENSE, _SPARSE = 0.3, 0.25, 1.4
 
 
 def can_compile() -> bool:
@@ -32,12 +32,16 @@ def link_bands(link: Link) -> list[list[Any]] | None:
     found = []
     for branch in link.branches:
         bands = link.into(branch).bands()
-        if bands is None or any(
-            isinstance(each, Dense) and each.array.size > _LARGEST_DENSE for each in bands
-        ):
+        if bands is None or any(map(_is_too_large, bands)):
             return None
         found.append(bands)
     return found
+
+
+def _is_too_large(band: Any) -> bool:
+    if isinstance(band, Sparse):
+        return max(band.csr.nnz, *band.csr.shape) >= 2**31  # the kernels' indices have 32 bits
+    return isinstance(band, Dense) and band.array.size > _LARGEST_DENSE
 
 
 def has_kernels(form: Form) -> bool:

@@ -38,7 +38,7 @@ class CompiledBackend(KernelsOutsideTheCut):
 
     def __init__(self, form: Form, threads: int | None) -> None:
         super().__init__(form)
-        self._threads = threads or default_threads()
+        self._most_threads = threads or default_threads()
         self._is_waiting = False
         self._build()
 
@@ -50,11 +50,10 @@ class CompiledBackend(KernelsOutsideTheCut):
         self._spins = _SHORT_WAIT if self._keeps_last_output else _LONG_WAIT
         # Entries of sparse matrices are work too, but a thread needs a tile of its own.
         self._work = min(form.length + plan.sparse_entries, form.length * REALS_A_THREAD // ROW)
-        threads = max(1, min(self._threads, self._work // REALS_A_THREAD))
+        self._threads = threads = max(1, min(self._most_threads, self._work // REALS_A_THREAD))
         sweeps = not self._keeps_last_output and not form.team.distributed
         self._schedule = schedule = Schedule(plan, threads, sweeps)
         self.compiles_loops = sweeps and threads == 1 and form.length <= _LONGEST_IN_A_LOOP
-        self._threads = threads
 
         self._w = w = Workspace(form.real_dtype)
         w.bands, w.scales, w.links = plan.bands, plan.scales, schedule.links

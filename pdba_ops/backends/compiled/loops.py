@@ -6,7 +6,7 @@ are those of `CompiledBackend` where one sweep on one thread makes a cut, and th
 
 import inspect
 from collections.abc import Callable
-from functools import cache
+from functools import cache, wraps
 from typing import Any
 
 import numba
@@ -24,7 +24,8 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def _operation(function: Callable[..., Any]) -> None:
-    overload_method(WorkspaceType, function.__name__, strict=False, jit_options=_OPTIONS)(lambda *_: function)
+    chooser = wraps(function)(lambda *_: function)  # numba reads its signature
+    overload_method(WorkspaceType, function.__name__, jit_options=_OPTIONS)(chooser)
 
 
 @helper
@@ -71,7 +72,7 @@ def relax(w: Any, r: float) -> None:
         w.waiting[index], w.last_steps[index] = r, w.steps[index]
 
 
-@overload(base.as_rows, inline="always")
+@overload(base.as_rows, strict=False, jit_options=_OPTIONS)
 def _as_rows(sums: Any) -> Any:
     return lambda sums: sums
 

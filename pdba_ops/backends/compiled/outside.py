@@ -45,7 +45,7 @@ class KernelsOutsideTheCut(Backend):
     def _reals(self, x: np.ndarray, size: int, dtype: np.dtype) -> np.ndarray:
         if x.shape != (size,):
             raise ValueError(f"The kernels need a vector of {size} entries, but got the shape {x.shape}.")
-        return real_view(np.require(x, dtype, "CA"))
+        return real_view(np.ascontiguousarray(x, dtype))
 
     def prox(self, index: int, x: np.ndarray, tau: Parameter) -> np.ndarray:
         if not self._plan.blocks[index].has_prox_kernel:
@@ -63,8 +63,9 @@ class KernelsOutsideTheCut(Backend):
         rows, target = self._plan.rows[link][j, adjoint], real_view(out)
         block = self.form.dual[j] if adjoint else self.form.primal[link.primal]
         self._launch(
-            cut.job, range(-(-target.size // ROW)), target.size, stage=cut.PRODUCT, first=rows.start, count=len(rows),
-            source=self._reals(x, block.size, block.dtype), shift=int(block.span.start), target=target, length=target.size,
+            cut.job, range(-(-target.size // ROW)), target.size, stage=cut.PRODUCT,
+            first=rows.start, count=len(rows), target=target, length=target.size,
+            source=self._reals(x, block.size, block.dtype), shift=int(block.span.start),
         )  # fmt: skip
 
     def forward(self, link: Link, x: np.ndarray) -> dict[int, np.ndarray]:
@@ -88,7 +89,7 @@ class KernelsOutsideTheCut(Backend):
 
     @cached_property
     def _ranges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Starts and lengths that cover a flat vector in the image's order, their order by block, and each block's first."""
+        """Pieces of a flat vector in the image's order, their order by block, and each block's first one."""
         ranges, places = [], []
         for each in self._plan.blocks:
             starts = np.arange(0, each.length, _STREAMED_TILE)

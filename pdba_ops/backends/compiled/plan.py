@@ -1,10 +1,10 @@
 """Which parts of a problem run as kernels, and the tables that those kernels read."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...maps.bands import Band, Bands, Dense, Picks, Sparse
+from ...maps.bands import Bands, Sparse
 from ...model.form import Block, Form, Link
 from ..costs import link_bands
 from .kernels.products import BAND_COLUMNS
@@ -50,7 +50,7 @@ class Plan:
     """The tables of one form. They hold addresses, so a copy of a backend makes its own.
 
     ``rows[link][j, adjoint]`` are the rows of ``bands`` between a link's unknown and the dual block ``j``.
-    ``called`` are the links without a kernel, and ``gathered`` those of them that are not ``lone`` in a dual block.
+    ``called`` are the links without a kernel, and ``gathered`` those that are not ``lone`` in a dual block.
     """
 
     def __init__(self, form: Form) -> None:
@@ -70,10 +70,11 @@ class Plan:
                     self.blocks[index].called.append(link)
                 continue
             self.rows[link] = {}
-            branches = [(j, list(map(self._cast, bands))) for j, bands in zip(duals, by_branch, strict=True)]
+            branches = list(zip(duals, by_branch, strict=True))
             arriving[link.primal].append((link, branches))
             for j, bands in branches:
                 arriving[count + j].append((link, [(j, bands)]))
+                self.sparse_entries += sum(band.csr.nnz for band in bands if isinstance(band, Sparse))
         self._tabulate(form, arriving)
         for each in self.blocks:
             if len(each.called) == 1 and each.called[0].direct:
@@ -89,14 +90,6 @@ class Plan:
         if tiles is None:
             return BlockPlan(block.span, plain_tiles(0, block.span.stop - block.span.start), False)
         return BlockPlan(block.span, tiles, True)
-
-    def _cast(self, band: Band | Picks | Dense | Sparse) -> Band | Picks | Dense | Sparse:
-        """A dense matrix is converted before it is transposed, so that both products read one copy."""
-        if isinstance(band, Sparse):
-            self.sparse_entries += band.csr.nnz
-        if isinstance(band, Dense) and not (band.array.flags.forc and band.array.dtype == self.pool.real):
-            return replace(band, array=np.ascontiguousarray(band.array, self.pool.real))
-        return band
 
     def _tabulate(self, form: Form, arriving: list[list[tuple[Link, list[tuple[int, Bands]]]]]) -> None:
         rows: list[tuple[tuple[int, ...], float]] = []

@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import real_view
+from ...arrays import aligned_zeros, real_view
 from ...maps.bands import Band, Bands, Dense, Picks, Sparse
 from ...model.form import Block
 from ...terms.base import Formula, Parameter
 from .kernels import products, workspace
 from .kernels.formulas import RECIPES, VALUE, WEIGHT
+from .kernels.lanes import LANES
 from .kernels.workspace import LENGTH, ROW, ROWS, START, TASK_COLUMNS, TILE, address
 
 # Shorter runs between edges cost more to set up than a multiplication by zeros and ones does.
 _SHORTEST_RUN = 64
+# A dense matrix is stored by columns, so that zeros in the vector save work, unless they are shorter than this.
+_SHORTEST_COLUMN = 32
 _MOST_COMPARED = 4
 
 
@@ -29,7 +32,7 @@ class Pool:
     def add(self, values: np.ndarray, dtype: Any = None) -> int:
         """The address of ``values`` as a contiguous vector of reals, or of that dtype."""
         with np.errstate(over="ignore"):  # a bound beyond float32 is no bound
-            values = np.require(values, dtype or self.real, "CA").reshape(-1)
+            values = np.ascontiguousarray(values, dtype or self.real).reshape(-1)
         key = values.dtype.char, values.size, values[:: values.size // 16 + 1].tobytes()
         alike, start = self._alike.setdefault(key, []), address(values)
         for known in alike[-_MOST_COMPARED:]:
@@ -59,15 +62,13 @@ def band_rows(bands: Bands, shift: int, pool: Pool) -> list[tuple[tuple[int, ...
 
 def _band_columns(band: Band | Picks | Dense | Sparse, pool: Pool) -> tuple[int, ...]:
     if isinstance(band, Dense):
-        by_columns = band.array.flags.f_contiguous and not band.array.flags.c_contiguous
-        start = pool.add(band.array.T if by_columns else band.array)
-        return (
-            products.BY_COLUMNS if by_columns else products.BY_ROWS,
-            len(band.array),
-            0,
-            band.array.shape[1],
-            start,
-        )
+        rows, columns = band.array.shape
+        if rows < _SHORTEST_COLUMN:
+            return products.BY_ROWS, rows, 0, columns, pool.add(band.array)
+        stride = -(-rows // LANES) * LANES  # so that no load straddles two cache lines
+        padded = aligned_zeros(columns * stride, pool.real)
+        padded.reshape(columns, stride)[:, :rows] = band.array.T
+        return products.BY_COLUMNS, rows, stride, columns, pool.add(padded)
     if isinstance(band, Sparse):
         csr = band.csr
         return (

@@ -30,7 +30,7 @@ def take_jobs(board: np.ndarray, member: int) -> bool:
             done += 1
     signal, awaited = (bell, fetch_add(bell, 0) + 1) if member else (at(board, FINISHED), jobs)
     fetch_add(at(board, FINISHED), done)
-    for _ in range(board[SPINS] if done or not member else 0):
+    for _ in range(board[SPINS] if done or not member else 0):  # noqa: SIM110
         if fetch_add(signal, 0) >= awaited:
             return True
     return False

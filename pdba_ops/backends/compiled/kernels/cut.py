@@ -131,10 +131,22 @@ def _add_dual(w: Any, task: Pointer, i: int, t: Pointer) -> None:
 
 @helper
 def _dual_row(w: Any, task: Pointer, i: int, image: Pointer, added: bool, kind: int, first: Pointer) -> None:
+    factors, none = _factors(w, task, i), pointer(0, image)
+    if address_of(factors) or address_of(w.points):
+        _dual_entries(w, task, i, image, added, kind, first, factors, w.points)
+    else:  # a second copy of the loop, which is a tenth faster without them
+        _dual_entries(w, task, i, image, added, kind, first, none, none)
+
+
+@inlined
+def _dual_entries(
+    w: Any, task: Pointer, i: int, image: Pointer, added: bool, kind: int, first: Pointer,
+    factors: Pointer, points: Pointer,
+) -> None:  # fmt: skip
     """``image`` is the whole argument if `_add_dual` has ``added`` to it. ``w.residual`` arrives as ``L a``."""
-    n, place, factors = task[LENGTH], _block(w, task)[OFFSET] + i, _factors(w, task, i)
-    v, last, out, second = at(w.x, place), at(w.last, place), at(w.new, place), pointer(task[SECOND], w.x)
-    r, step, residual, points = w.waiting[task[BLOCK]], w.steps[task[BLOCK]], w.residual, w.points
+    n, place, second = task[LENGTH], _block(w, task)[OFFSET] + i, pointer(task[SECOND], w.x)
+    v, last, out = at(w.x, place), at(w.last, place), at(w.new, place)
+    r, step, residual = w.waiting[task[BLOCK]], w.steps[task[BLOCK]], w.residual
     change = gaps = point = subgradient = wide_zeros()
     for j in range(0, n, LANES):
         t, sigma, inverse = load(image, j, n), filled(v, step), filled(v, 1 / step)
@@ -228,9 +240,17 @@ def _dual_tile(w: Any, task: Pointer, t: Pointer, b: Pointer, spare: Pointer) ->
 
 
 @helper
-def _stationarity_row(w: Any, task: Pointer, earlier: Pointer, last: Pointer, coupled_earlier: float) -> None:
+def _stationarity_row(w: Any, task: Pointer, earlier: Pointer, last: Pointer, factors: Pointer) -> None:
+    if address_of(factors):
+        _stationarity_entries(w, task, earlier, last, factors)
+    else:
+        _stationarity_entries(w, task, earlier, last, pointer(0, last))
+
+
+@inlined
+def _stationarity_entries(w: Any, task: Pointer, earlier: Pointer, last: Pointer, factors: Pointer) -> None:
     """``L* b*`` comes in two parts: from the ``last`` link, and from the ``earlier`` ones."""
-    n, place, factors = task[LENGTH], _block(w, task)[OFFSET] + task[START], _factors(w, task, task[START])
+    n, place = task[LENGTH], _block(w, task)[OFFSET] + task[START]
     p, a, ltv, ltb = at(w.x, place), at(w.new, place), at(w.ltv, place), at(w.ltb, place)
     step, residual = w.steps[task[BLOCK]], w.residual
     change = depth = residuals = point = subgradient = coupled = wide_zeros()
@@ -259,8 +279,7 @@ def _stationarity_row(w: Any, task: Pointer, earlier: Pointer, last: Pointer, co
             coupled += wide(part) * wide(part)
     sums = at(w.tile_sums, COLUMNS * task[SUM_ROW])
     sums[CHANGE], sums[DEPTH], sums[RESIDUAL] = total(change), total(depth), total(residuals)
-    sums[POINT], sums[SUBGRADIENT] = total(point), total(subgradient)
-    sums[COUPLED] = total(coupled) + coupled_earlier
+    sums[POINT], sums[SUBGRADIENT], sums[COUPLED] = total(point), total(subgradient), total(coupled)
 
 
 @inlined
@@ -279,7 +298,8 @@ def _stationarity_tile(w: Any, task: Pointer, earlier: Pointer, last: Pointer) -
         if not is_last:
             coupled += squares(n, part, factors)
             add_scaled(n if apart else 0, earlier, np.float32(1), part)
-    _stationarity_row(w, task, earlier, last, coupled)
+    _stationarity_row(w, task, earlier, last, factors)
+    w.tile_sums[COLUMNS * task[SUM_ROW] + COUPLED] += coupled
 
 
 def job(w: Any, member: int, index: int) -> None:

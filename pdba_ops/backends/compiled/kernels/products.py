@@ -13,7 +13,7 @@ from .machine import Pointer, address_of, at, pointer
 #   WEIGHTED, PERIODIC, MASKED period, width, the address of the weights
 #   PICKS                      nothing, the addresses of the rows and of the columns
 #   SPARSE                     the addresses of a CSR matrix's row starts, columns and values
-#   BY_ROWS, BY_COLUMNS        nothing, the number of columns, the address of a dense matrix in that order
+#   BY_ROWS, BY_COLUMNS        how far apart columns are, their number, the address of a dense matrix
 RUNS, DIFFERENCES, WEIGHTED, PERIODIC, MASKED, PICKS, SPARSE, BY_ROWS, BY_COLUMNS = range(9)
 BAND_COLUMNS = 7
 
@@ -38,11 +38,12 @@ def add_scaled(n: int, out: Pointer, scale: Any, x: Pointer) -> None:
 @helper
 def squares(n: int, x: Pointer, factors: Pointer) -> float:
     """The sum of the squares, each times its factor if there are any."""
-    result = wide_zeros()
+    even = odd = wide_zeros()
     for j in range(0, n, LANES):
         values = wide(load(x, j, n))
-        result += values * (values * wide(load(factors, j, n)) if address_of(factors) else values)
-    return total(result)
+        weighted = values * wide(load(factors, j, n)) if address_of(factors) else values
+        even, odd = odd, even + values * weighted
+    return total(even + odd)
 
 
 @inlined
@@ -80,18 +81,22 @@ def _add_by_rows(
 def _add_by_columns(
     n: int, out: Pointer, scale: Any, matrix: Pointer, stride: int, columns: int, x: Pointer
 ) -> None:
-    """Four columns share each store."""
-    for k in range(0, columns - 3, 4):
-        x0, x1, x2, x3 = scale * x[k], scale * x[k + 1], scale * x[k + 2], scale * x[k + 3]
-        column = at(matrix, k * stride)
+    """Four columns share each store. Those with a zero in ``x`` are not read."""
+    k0 = k1 = k2 = found = 0
+    for k in range(columns):
+        if x[k] == 0:
+            continue
+        if found < 3:
+            k0, k1, k2, found = k1, k2, k, found + 1
+            continue
+        x0, x1, x2, x3, found = scale * x[k0], scale * x[k1], scale * x[k2], scale * x[k], 0
+        c0, c1, c2 = at(matrix, k0 * stride), at(matrix, k1 * stride), at(matrix, k2 * stride)
         for j in range(0, n, LANES):
-            values = load(out, j, n) + x0 * load(column, j, n) + x1 * load(at(column, stride), j, n)
-            values = (
-                values + x2 * load(at(column, 2 * stride), j, n) + x3 * load(at(column, 3 * stride), j, n)
-            )
-            store(out, j, n, values)
-    for k in range(columns - columns % 4, columns):
-        add_scaled(n, out, scale * x[k], at(matrix, k * stride))
+            values = load(out, j, n) + x0 * load(c0, j, n) + x1 * load(c1, j, n) + x2 * load(c2, j, n)
+            store(out, j, n, values + x3 * load(at(matrix, k * stride), j, n))
+    for _ in range(found):
+        add_scaled(n, out, scale * x[k2], at(matrix, k2 * stride))
+        k2, k1 = k1, k0
 
 
 @helper
@@ -136,7 +141,7 @@ def add_bands(w: Any, first_band: int, stop_band: int, n: int, out: Pointer, sta
             _add_by_rows(first, stop, target, scale, pointer(data, x), width, source)
         elif kind == BY_COLUMNS:
             _add_by_columns(
-                stop - first, at(target, first), scale, at(pointer(data, x), first), length, width, source
+                stop - first, at(target, first), scale, at(pointer(data, x), first), period, width, source
             )
         else:
             weights = at(pointer(data, x), 0 if kind == WEIGHTED else first % period - first)

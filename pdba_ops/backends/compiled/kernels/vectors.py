@@ -47,7 +47,7 @@ def gram(w: Any, member: int, index: int) -> None:
 
 
 def combine(w: Any, member: int, index: int) -> None:
-    """Set the first vector to the sum weighted by ``w.numbers``, and ``w.target``, if any, to ``w.source`` less that.
+    """Set the first vector to the sum weighted by ``w.numbers``, and any ``w.target`` to ``w.source`` less it.
 
     There are 3 vectors or more. A later one whose weight is zero is not read.
     """
