@@ -1,12 +1,17 @@
-"""The compiled path against the stock objects."""
+"""The kernels against the stock objects and the NumPy backend."""
 
 import numpy as np
 import pylops as pl
 import pyproximal as pp
 import pytest
+import scipy.sparse
 
 import pdba_ops as pdba
-from tests.support.problems import draw, flat, gradient
+from pdba_ops.backends import ITERATE, OUTPUT, has_kernels
+from pdba_ops.terms import with_ridge
+from tests.support.problems import draw, gradient
+
+from .tools import DTYPES, NAMES, assert_close, cut, entry_steps, form_of, keep, some_steps, started
 
 SHAPES = [
     (7,),
@@ -22,7 +27,6 @@ SHAPES = [
     (9, 70, 3),
     (3, 2100),
 ]
-DTYPES = ["float32", "float64", "complex64", "complex128"]
 
 
 def operators(dims, dtype, rng):
@@ -49,31 +53,58 @@ def operators(dims, dtype, rng):
 
 
 def terms(size, dtype, rng):
-    weights, centre = rng.random(size), draw(rng, dtype, size)
+    weights, centre = rng.random(size) * (rng.random(size) < 0.8), draw(rng, dtype, size)
     yield from (None, pp.L1(0.3), pp.L1(weights, g=centre), pp.L2(sigma=2.0), pdba.prox.Equals(centre))
     yield pp.L2(b=centre, q=draw(rng, dtype, size), sigma=0.7, alpha=2.0)
     yield from (pp.L21(groups, 0.8) for groups in (1, 2, 3, size) if size % groups == 0)
     yield pp.VStack([pp.L1(0.2), pp.L21(1, 0.5)], nn=[1, size - 1])
+    yield pp.VStack([pp.L21(2, 0.5), pp.L2(b=centre[4:])], nn=[4, size - 4])
     if np.dtype(dtype).kind == "f":
         yield from (pp.Box(-0.5, np.inf), pp.Box(centre, centre + weights.astype(dtype)))
+        yield from (pp.Box(0, 1) + centre, pp.L21(1 + (size % 2 == 0), 0.8) + centre)
+        yield pdba.prox.Quantile(centre, 0.3, weights)
+    yield from losses(size, dtype, rng)
 
 
-def assert_backends_agree(problem, x0, y0, all_kernels=True):
-    accuracy = 2000 * np.finfo(flat(x0).dtype).eps
-    for make in (
-        lambda **way: pdba.ProjectiveSplitting(problem, 0.2, 0.3, **way),
-        lambda **way: pdba.PDBA(problem, "C1", 0.5, 2.0, **way),
-    ):
-        results = []
-        for backend in ("numpy", "compiled"):
-            solver = make(backend=backend)
-            result = solver.solve(x0, y0, tol=0, niter=3)
-            vectors = flat([flat(each) for each in (result.x, result.y, *solver.iterate)])
-            results.append((vectors, [result.history.primal_residual[0], result.history.dual_residual[0]]))
-        assert solver._run.backend._keeps_last_output != all_kernels
-        (expected, expected_residuals), (found, residuals) = results
-        assert np.linalg.norm(found - expected) <= accuracy * np.linalg.norm(expected)
-        np.testing.assert_allclose(residuals, expected_residuals, rtol=accuracy, atol=accuracy)
+def losses(size, dtype, rng):
+    weights, labels = 5 * rng.random(size) * (rng.random(size) < 0.8), rng.choice([-1, 1], size)
+    yield from (pp.Huber(0.5), 1.7 * pp.Huber(0.2).precomposition(2.0, 0.5))
+    if np.dtype(dtype).kind == "f":
+        counts = rng.poisson(1.0, size)
+        yield from (pdba.prox.Poisson(counts), pdba.prox.Poisson(counts, rng.random(size), weights))
+        for loss in (pdba.prox.Logistic, pdba.prox.Hinge):
+            yield from (loss(), loss(labels, weights), loss(labels).precomposition(-3.0, 0.5))
+
+
+def assert_backends_agree(form, dtype):
+    """Both cuts, with and without steps by entry, each after a relaxation."""
+    assert has_kernels(form)
+    expected, found = backends = [started(form, name) for name in NAMES]
+    assert not found._keeps_last_output
+    for factors in ([None] * len(form.blocks), entry_steps(form)):
+        for at in (OUTPUT, ITERATE):
+            sums = []
+            for backend in backends:
+                backend.set_entry_steps(factors)
+                keep(backend)
+                sums.append(cut(backend, some_steps(form), at))
+                backend.relax(0.7)
+            assert_close(sums[1], sums[0], dtype)
+            for vector in ("output", "kept_residual", "kept_points"):
+                assert_close(getattr(found, vector), getattr(expected, vector), dtype, vector)
+    assert_close(found.iterate, expected.iterate, dtype)
+
+
+def assert_products_equal(operator, dtype, rng):
+    x, y = (draw(rng, dtype, size) for size in operator.shape[::-1])
+    form = form_of(None, pp.L2(), operator, x)
+    backend, (link,) = started(form, "compiled"), form.links
+    assert not backend._plan.called, operator
+    stock = operator if isinstance(operator, pl.LinearOperator) else pl.MatrixMult(operator, dtype=dtype)
+    close = {"atol": 100 * np.finfo(dtype).eps, "rtol": 0, "err_msg": repr(operator)}
+    np.testing.assert_allclose(backend.forward(link, x)[0], stock.matvec(x), **close)
+    np.testing.assert_allclose(backend.adjoint(link, {0: y}), stock.rmatvec(y), **close)
+    return form
 
 
 @pytest.mark.parametrize(
@@ -82,44 +113,64 @@ def assert_backends_agree(problem, x0, y0, all_kernels=True):
 def test_operator_kernels_equal_the_stock_operators(dims, dtype):
     rng = np.random.default_rng(0)
     for operator in operators(dims, dtype, rng):
-        x, y = (draw(rng, dtype, size) for size in operator.shape[::-1])
-        solver = pdba.PDBA(pdba.Problem(None, pp.L2(), operator), backend="compiled")
-        solver.setup(x, y)
-        backend, (link,) = solver._run.backend, solver._run.form.links
-        assert not backend._plan.foreign
-        close = {"atol": 100 * np.finfo(dtype).eps, "err_msg": repr(operator)}
-        np.testing.assert_allclose(backend.forward(link, x)[0], operator.matvec(x), **close)
-        np.testing.assert_allclose(backend.adjoint(link, {0: y}), operator.rmatvec(y), **close)
+        assert_products_equal(operator, dtype, rng)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (6, 1), (7, 13), (50, 100), (2101, 5), (3, 2050)])
+def test_matrix_kernels_equal_the_matrices(shape, dtype):
+    rng = np.random.default_rng(0)
+    dense = draw(rng, dtype, *shape) / max(shape) ** 0.5
+    sparse = scipy.sparse.csr_array(dense * (rng.random(shape) < 0.1))
+    wrapped = pl.MatrixMult(dense, dtype=dtype)
+    stack = pl.VStack([pl.MatrixMult(sparse, dtype=dtype), -2 * wrapped, pl.Identity(shape[1], dtype=dtype)])
+    for operator in (dense, np.asfortranarray(dense), dense.real, sparse, sparse.tocsc(), wrapped.H, stack):
+        assert_backends_agree(assert_products_equal(operator, dtype, rng), dtype)
+
+
+def test_a_large_dense_matrix_is_left_to_blas():
+    assert not has_kernels(form_of(pp.L1(), pp.L2(), np.ones((700, 700))))
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("dims", [(1, 7), (42, 110)])
-def test_prox_kernels_equal_the_stock_proxes_as_f_and_as_g(dims, dtype):
+def test_prox_kernels_equal_the_terms_as_f_and_as_g(dims, dtype):
     rng, size = np.random.default_rng(1), dims[0] * dims[1]
-    for f, g in zip(terms(size, dtype, rng), terms(2 * size, dtype, rng), strict=False):
-        stacked = isinstance(g, pp.VStack)
-        problem = pdba.Problem(f, pp.L1() if stacked else g, gradient(dims, dtype))
-        assert_backends_agree(problem, draw(rng, dtype, size), draw(rng, dtype, 2 * size))
+    x0, L = draw(rng, dtype, size), gradient(dims, dtype)
+    for f in terms(size, dtype, rng):
+        form = form_of(f, pp.L1(), L, x0)
+        assert_backends_agree(form, dtype)
+        ridged = form.with_primal_terms([with_ridge(form.primal[0].term, 0.6, x0)])
+        assert_backends_agree(ridged, dtype)
+        assert_backends_agree(ridged.lifted([0]), dtype)
+    for g in terms(2 * size, dtype, rng):
+        if g is not None:
+            assert_backends_agree(form_of(pp.L1(), g, L, x0), dtype)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_kernels_and_foreign_objects_mix_in_one_solve(dtype):
-    rng = np.random.default_rng(2)
-    L = [
-        [gradient((4, 5), dtype), draw(rng, dtype, 40, 6) / 6],
-        [pl.Flip(20, dtype=dtype), None],
-        [None, pl.Identity(6, dtype=dtype)],
-    ]
-    problem = pdba.Problem([pp.Euclidean(0.4), pp.L1(0.1)], [pp.L21(2), pp.L2(), pp.Huber(0.5)], L)
-    x0, y0 = ([draw(rng, dtype, size) for size in sizes] for sizes in ((20, 6), (40, 20, 6)))
-    assert_backends_agree(problem, x0, y0, all_kernels=False)
+def test_a_prox_outside_the_iteration_equals_the_terms_own(dtype):
+    rng = np.random.default_rng(1)
+    x = draw(rng, dtype, 2400)
+    for term in terms(x.size, dtype, rng):
+        form = form_of(term, pp.L1(), pl.Identity(x.size, dtype=dtype), x).lifted([0])
+        backend, own, given = started(form, "compiled"), form.dual[-1].term, x.copy()
+        for tau in (1e-12, 0.3, 1e12, entry_steps(form)[-1]):
+            expected = own.prox(x.copy(), tau)
+            # A linear term is taken off first, so rounding is relative to what that leaves.
+            sizes = np.abs(x) + np.abs(expected) + tau * np.abs(own.kernel()[0][1].slope) + 1
+            error = np.abs(backend.prox(2, given, tau) - expected)
+            assert np.all(error <= 20 * np.finfo(dtype).eps * sizes), (own, tau)
+        np.testing.assert_array_equal(given, x)
 
 
 def test_a_problem_stacked_by_hand_runs_as_kernels():
     rng = np.random.default_rng(3)
     stack = pl.VStack([pl.Identity(20), gradient((4, 5))], forceflat=True)
-    problem = pdba.Problem(pp.Box(0, 1), pp.VStack([pp.L2(b=rng.random(20)), pp.L21(2)], nn=[20, 40]), stack)
-    assert_backends_agree(problem, rng.random(20), rng.random(60))
+    g = pp.VStack([pp.L2(b=rng.random(20)), pp.L21(2)], nn=[20, 40])
+    assert_backends_agree(form_of(pp.Box(0, 1), g, stack), float)
+    g = pp.VStack([pp.L21(2), pp.L21(2, 0.5)], nn=[40, 40])
+    assert_backends_agree(form_of(pp.Box(0, 1), g, pl.BlockDiag([gradient((4, 5))] * 2)), float)
 
 
 def test_subclasses_and_patched_objects_are_not_mistaken_for_stock():
@@ -140,37 +191,83 @@ def test_subclasses_and_patched_objects_are_not_mistaken_for_stock():
         np.testing.assert_allclose(result.x, 3 / 5)
 
 
-@pytest.mark.parametrize("dims", [(3, 150, 170), (150, 170, 3), (30, 41, 50), (70_001,)])
-@pytest.mark.parametrize("dtype", ["float64", "complex64"])
-def test_a_sweep_in_strips_equals_three_passes_bit_for_bit(dims, dtype):
+def swept_form(dims, dtype, count):
     rng, size = np.random.default_rng(5), int(np.prod(dims))
     picks = rng.integers(0, size, size // 4)
     identity, differences = pl.Identity(size, dtype=dtype), gradient(dims, dtype)
+    banded = scipy.sparse.diags_array([1.0, -2.0], offsets=[0, 3000], shape=(size, size), dtype=dtype)
+    banded = None if np.dtype(dtype).kind == "c" else banded
     rows = [
         (pp.L21(len(dims), 0.3), [differences, -differences]),
-        (pp.L1(), [None, pl.Laplacian(dims, (0, -1), edge=True, dtype=dtype)]),
+        (pp.L1(), [banded, pl.Laplacian(dims, (0, -1), edge=True, dtype=dtype)]),
         (pp.L2(b=draw(rng, dtype, size)), [pl.Diagonal(draw(rng, dtype, size), dtype=dtype), identity]),
         (pp.L2(), [pl.Restriction(size, np.sort(picks), dtype=dtype), None]),
+        (pp.L2(), [draw(rng, dtype, 1, size) / size, pl.Restriction(size, picks[:1], dtype=dtype)]),
         (pp.L2(), [None, pl.Restriction(size, picks, dtype=dtype)]),
     ]
-    x0 = [draw(rng, dtype, size), draw(rng, dtype, size)]
-    for count, method in ((4, pdba.ProjectiveSplitting), (4, pdba.PDBA), (5, pdba.ProjectiveSplitting)):
-        g, L = map(list, zip(*rows[:count], strict=True))
-        solvers = [method(pdba.Problem([pp.L21(1, 0.1), pp.L1(0.1)], g, L), threads=3) for _ in range(2)]
-        for solver in solvers:
-            solver.setup(x0, tol=0)
-        strips, *borders = solvers[0]._run.backend._sweep
-        assert len(strips.starts) > 3 and len(borders) == 2
-        solvers[1]._run.backend._sweep = None
-        swept, passed = (solver.run(8) for solver in solvers)
-        np.testing.assert_array_equal(flat([*swept.x, *swept.y]), flat([*passed.x, *passed.y]))
-        np.testing.assert_array_equal(swept.history.dual_residual, passed.history.dual_residual)
-        assert (swept.n_matvec, swept.n_rmatvec) == (passed.n_matvec, passed.n_rmatvec)
+    g, L = map(list, zip(*rows[:count], strict=True))
+    return form_of([pp.L21(1, 0.1), pp.L1(0.1)], g, L, [np.zeros(size, dtype)] * 2)
 
 
-def test_the_thread_count_does_not_change_a_bit():
-    image = np.random.default_rng(4).random(300 * 310)
-    problem = pdba.Problem(pp.L2(b=image), pp.L21(2, 0.2), gradient((300, 310)))
-    one, three = (pdba.solve(problem, tol=0, niter=30, threads=threads) for threads in (1, 3))
-    assert one.backend == "compiled"
-    np.testing.assert_array_equal(one.x, three.x)
+def few_iterations(backend):
+    sums = []
+    for number, at in enumerate((OUTPUT, OUTPUT, ITERATE, OUTPUT)):
+        if number == 2:
+            backend.set_entry_steps(entry_steps(backend.form))
+            backend.refresh_ltv()
+        sums.append(cut(backend, some_steps(backend.form) / 4, at))
+        backend.relax(1.3)
+    return np.r_[np.ravel(sums), backend.iterate, backend.output]
+
+
+@pytest.mark.parametrize(
+    ("dims", "dtype", "count"),
+    [
+        ((3, 150, 170), "float64", 4),
+        ((150, 170, 3), "complex64", 4),
+        ((30, 41, 50), "float32", 6),
+        ((70_001,), "float64", 6),
+    ],
+)
+def test_a_sweep_in_strips_equals_three_passes_bit_for_bit(dims, dtype, count):
+    form = swept_form(dims, dtype, count)
+    swept, alone, passed = (started(form, "compiled", threads) for threads in (3, 1, 3))
+    strips, *borders = swept._schedule.sweep
+    assert len(strips) >= 3 and len(borders) == 2 and len(alone._schedule.sweep[0]) == 1
+    passed._settle()
+    passed._schedule.sweep = None
+    expected = few_iterations(passed)
+    np.testing.assert_array_equal(few_iterations(swept), expected)
+    np.testing.assert_array_equal(few_iterations(alone), expected)
+
+
+def test_a_long_chain_of_unknowns_runs_on_several_threads():
+    count, size = 70, 400
+    identity = pl.Identity(size)
+    L = [[{k: identity, k + 1: -identity}.get(i) for i in range(count)] for k in range(count - 1)]
+    form = form_of([pp.L2(b=np.full(size, float(i))) for i in range(count)], [pp.L1()] * (count - 1), L)
+    one, two = (few_iterations(started(form, "compiled", threads)) for threads in (1, 2))
+    np.testing.assert_array_equal(one, two)
+    assert_close(one, few_iterations(started(form, "numpy")), float)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("count", [1, 3, 5])
+def test_arithmetic_on_whole_vectors(dtype, count):
+    rng = np.random.default_rng(6)
+    form = form_of(pp.L1(), pp.L21(2), gradient((130, 141), dtype), np.zeros(130 * 141, dtype))
+    vectors, weights, n = draw(rng, dtype, count, form.length), rng.normal(size=count), form.primal_length
+    exact, signs = vectors.astype(float), np.sign(draw(rng, dtype, 4096 + form.length // 4096))
+    places = np.arange(form.length)
+    for name in NAMES:
+        backend = started(form, name, threads=2)
+        grams = [exact[:, :n] @ exact[:, :n].T, exact[:, n:] @ exact[:, n:].T]
+        assert_close(backend.grams(list(vectors)), grams, float)
+        first, (x0, x) = vectors[0].copy(), draw(rng, dtype, 2, form.length)
+        backend.combine(weights.tolist(), [first, *vectors[1:]], x0, x)
+        assert_close(np.r_[first, x], np.r_[weights @ exact, x0 - weights @ exact], dtype)
+        bins = np.zeros(4096)
+        backend.fold(vectors[0], signs, bins)
+        assert_close(
+            bins, np.bincount(places % 4096, exact[0] * signs[places % 4096 + places // 4096]), float
+        )

@@ -2,8 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from . import helper, inlined
 from .lanes import LANES, Values, filled, load, root, store, swapped, where_greater
+from .losses import hinge, huber, logistic, poisson
 from .machine import Pointer, address_of, at, pointer
 from .workspace import (
     CENTRE,
@@ -17,10 +20,11 @@ from .workspace import (
     SECOND,
     SLOPE,
     SLOPE_STRIDE,
+    THIRD,
 )
 
 # The kinds before GROUPS are short enough to run inside the loops of a pass.
-IDENTITY, EQUALS, SCALED, BOX, ABSOLUTE, MODULUS, SQUARE, GROUPS = range(8)
+IDENTITY, EQUALS, SCALED, BOX, ABSOLUTE, MODULUS, SQUARE, GROUPS, HUBER, POISSON, LOGISTIC, HINGE = range(12)
 # A weight acts on both parts of a complex entry, and a value has two parts of its own.
 WEIGHT, VALUE = "weight", "value"
 
@@ -40,6 +44,10 @@ RECIPES = {
     "absolute": Recipe(ABSOLUTE, (WEIGHT, VALUE), MODULUS),
     "square": Recipe(SQUARE, (WEIGHT, VALUE)),
     "groups": Recipe(GROUPS, (WEIGHT,)),
+    "huber": Recipe(HUBER, (WEIGHT, VALUE, WEIGHT)),
+    "poisson": Recipe(POISSON, (WEIGHT, VALUE, VALUE)),
+    "logistic": Recipe(LOGISTIC, (WEIGHT, VALUE, VALUE)),
+    "hinge": Recipe(HINGE, (WEIGHT, VALUE, VALUE)),
 }
 
 
@@ -88,15 +96,25 @@ def has_extras(tile: Pointer) -> bool:
 @helper
 def _prox_row(values: Pointer, steps: Pointer, tile: Pointer) -> None:
     """Any formula on single entries, in place."""
-    n, kind, first, second = (
-        tile[LENGTH],
-        tile[KIND],
-        pointer(tile[FIRST], values),
-        pointer(tile[SECOND], values),
-    )
+    n, kind, third = tile[LENGTH], tile[KIND], pointer(tile[THIRD], values)
+    first, second = pointer(tile[FIRST], values), pointer(tile[SECOND], values)
+    if kind in (POISSON, LOGISTIC):
+        for j in range(n):  # entry by entry, in double precision
+            x, scaled = np.float64(values[j]), np.float64(steps[j]) * first[j]
+            if kind == POISSON:
+                poisson(values, j, x, scaled, np.float64(second[j]), np.float64(third[j]))
+            else:
+                values[j] = logistic(x, scaled, np.float64(second[j]), np.float64(third[j]))
+        return
     for j in range(0, n, LANES):
         t, tau = load(values, j, n), load(steps, j, n)
-        store(values, j, n, short_prox(t, tau, j, n, kind, first, second))
+        if kind < GROUPS:
+            t = short_prox(t, tau, j, n, kind, first, second)
+        elif kind == HUBER:
+            t = huber(t, tau * load(first, j, n), load(second, j, n), load(third, j, n), tile[IS_COMPLEX])
+        else:
+            t = hinge(t, tau * load(first, j, n), load(second, j, n), load(third, j, n))
+        store(values, j, n, t)
 
 
 @helper
