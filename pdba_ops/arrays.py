@@ -15,11 +15,7 @@ _SHORT = 10_000  # BLAS starts no threads below this length
 
 def as_floating(value: Any, name: str) -> np.ndarray:
     """Return a user's array with a dtype that we compute in. It may share the user's memory."""
-    if has_masked_entries(value):
-        raise ValueError(
-            f"{name} has masked entries, and a mask has no meaning here. "
-            "Give them values, e.g. with numpy.ma.filled(array, value)."
-        )
+    refuse_masked(value, name)
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -29,6 +25,15 @@ def as_floating(value: Any, name: str) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinity. Every entry must be a finite number.")
     return array.astype(working_dtype(is_single(array.dtype), array.dtype.kind == "c"), copy=False)
+
+
+def refuse_masked(value: Any, name: str) -> None:
+    """Refuse an array whose masked entries would be read as numbers."""
+    if has_masked_entries(value):
+        raise ValueError(
+            f"{name} has masked entries, and a mask has no meaning here. "
+            "Give them values, e.g. with numpy.ma.filled(array, value)."
+        )
 
 
 def has_masked_entries(value: Any) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import as_floating, real_view
+from ..arrays import as_floating, real_view, refuse_masked
 from .multipliers import multipliers
 
 
@@ -20,11 +20,13 @@ class HalfSpace:
     @classmethod
     def between(cls, x: ArrayLike, y: ArrayLike) -> "HalfSpace":
         """The paper's ``H(x, y) = {h : <h - y, x - y> <= 0}``, onto which ``x`` projects at ``y``."""
+        refuse_masked([x, y], "x or y")
         normal = np.subtract(x, y)
         return cls(normal, _inner(y, normal))
 
     def violation(self, x: ArrayLike) -> float:
         """Return ``Re <x, normal> - offset``, which is positive outside the half-space."""
+        refuse_masked([x, self.normal, self.offset], "x or the half-space")
         return _inner(x, self.normal) - self.offset
 
 
@@ -84,6 +86,7 @@ def checked_normal(halfspace: HalfSpace, size: int, name: str) -> np.ndarray:
     normal = as_floating(halfspace.normal, f"The normal of {name}").ravel()
     if normal.size != size:
         raise ValueError(f"The normal of {name} has {normal.size} entries. Give it the point's {size}.")
+    refuse_masked(halfspace.offset, f"The offset of {name}")
     if not np.isfinite(halfspace.offset):
         raise ValueError(f"The offset of {name} is {halfspace.offset}. Pass a finite number.")
     return normal

@@ -104,6 +104,19 @@ def test_no_mask_is_dropped_and_no_advice_corrupts_data():
     assert "nan_to_num" not in str(error.value)
 
 
+def test_half_spaces_refuse_masks():
+    masked, ones = np.ma.masked_equal([1.0, -9999.0], -9999.0), np.ones(2)
+    for use in (
+        lambda: pdba.HalfSpace.between(ones, masked),
+        lambda: pdba.HalfSpace(ones, 0.0).violation(masked),
+        lambda: pdba.HalfSpace(masked, 0.0).violation(ones),
+        lambda: pdba.project(masked, [pdba.HalfSpace(ones, 0.0)]),
+        lambda: pdba.project(ones, [pdba.HalfSpace(ones, np.ma.masked)]),
+    ):
+        with pytest.raises(ValueError, match="masked entries"):
+            use()
+
+
 @pytest.mark.parametrize("x0", [None, np.zeros(17, complex)])
 @pytest.mark.parametrize("inside", [False, True])
 def test_an_operator_that_is_only_real_linear_may_have_a_complex_domain(x0, inside):
