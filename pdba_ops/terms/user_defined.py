@@ -122,7 +122,9 @@ class UserDefined(Term):
             return True
         for point in self._samples():
             nearest = self._probe(point, _TINY_STEPS[0])
-            if self._call(point) == math.inf or (nearest is not None and not _agree(point, nearest, 1e-5)):
+            if self._call(point) == math.inf or (
+                nearest is not None and not self._agree(point, nearest, 1e-5)
+            ):
                 return True
         return False
 
@@ -131,7 +133,7 @@ class UserDefined(Term):
         if isinstance(self._value_inside, bool):
             return True
         return self.has_constraint and all(
-            _agree(self._probe(point, _TINY_STEPS[0]), self._probe(point, _HUGE_STEPS[1]), 0.0)
+            self._agree(self._probe(point, _TINY_STEPS[0]), self._probe(point, _HUGE_STEPS[1]), 0.0)
             for point in self._samples()
         )
 
@@ -178,8 +180,8 @@ class UserDefined(Term):
         exact = self.exact and self.exact.restricted(indices)
         return UserDefined(self.function, self.name, len(indices), self.dtype, exact)
 
-
-def _agree(first: np.ndarray | None, second: np.ndarray | None, tolerance: float) -> bool:
-    if first is None or second is None:
-        return False
-    return bool(np.abs(first - second).max() <= tolerance * np.abs(first).max())
+    def _agree(self, first: np.ndarray | None, second: np.ndarray | None, tolerance: float) -> bool:
+        """Whether two probes gave the same point. Ranks that probe together override this, to decide alike."""
+        if first is None or second is None:
+            return False
+        return bool(np.abs(first - second).max() <= tolerance * np.abs(first).max())
