@@ -1,16 +1,16 @@
 """Convex solvers for PyLops operators and PyProximal terms."""
 
 from . import plot, prox, tv
+from .errors import ModellingWarning
 from .geometry.halfspaces import HalfSpace, project
 from .geometry.memory import Past
 from .geometry.multipliers import EmptyIntersectionError
 from .geometry.schemes import best_approximation, fejer
-from .model.operator_checks import ModellingWarning
 from .model.problem import Problem
-from .model.shield import Resolvent
 from .solvers.default import ProjectiveSplitting, solve
 from .solvers.pdba import PDBA
 from .solvers.result import ConvergenceWarning, History, Result, Status
+from .terms import Resolvent
 
 __all__ = [
     "PDBA",

@@ -112,7 +112,7 @@ class SequentialCut:
     def advance(self, most: int) -> np.ndarray:
         """Do at least one iteration, and up to ``most`` in one compiled call. Return the sums of each."""
         backend, form = self.backend, self.backend.form
-        settings = self.relaxation, self.adapts, len(form.primal), form.eps
+        settings = self.relaxation, self.adapts, len(form.primal), float(form.eps)
         state = float(self.scale), float(self.drift), float(self.time), int(self.age), 1.0, 0.0
         if most > 1 and backend.compiles_loops:
             history, steps = np.empty((most, len(form.blocks), COLUMNS)), np.array(self.steps, np.float64)

@@ -1,22 +1,22 @@
 """The default solver, and `solve`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..model.problem import Problem, Terms
+from ..checkpoints import Path
+from ..methods.base import Backends, Method
+from ..methods.nearest import Nearest
+from ..methods.splitting import METRICS, Settings, Splitting
+from ..model.form import Form
+from ..model.problem import Problem
+from ..model.sides import Terms
 from ..settings import number_in
-from .archive import Path
 from .driver import Solver
-from .method import Method
-from .nearest import Nearest
 from .result import Result
-from .run import Run
-from .splitting import SequentialCut
-from .step_sizes import FixedSteps, TunedSteps
 
-Steps = float | Sequence[float] | None
+Steps = float | Sequence[float] | Mapping[str, float] | None
 
 
 class ProjectiveSplitting(Solver):
@@ -32,7 +32,7 @@ class ProjectiveSplitting(Solver):
         In (0, 2).
     nearest : bool
         Find the minimiser nearest ``x0``. See `solve`.
-    backend, threads
+    backend, threads, metric
         See `solve`.
     """
 
@@ -46,48 +46,42 @@ class ProjectiveSplitting(Solver):
         nearest: bool = False,
         backend: str = "auto",
         threads: int | None = None,
+        metric: str = "auto",
     ) -> None:
         super().__init__(problem, backend, threads)
         if (tau is None) != (sigma is None):
             raise ValueError("Only one of tau and sigma is given. Pass both, or neither to have them tuned.")
-        self._steps = (
-            None if tau is None else (_each("tau", tau, problem._f), _each("sigma", sigma, problem._g))
-        )
-        self._relaxation = number_in("relaxation", relaxation, 0, 2)
-        self._nearest, self._regroups = bool(nearest), self._steps is None
+        if not isinstance(metric, str) or metric not in METRICS:
+            raise ValueError(f"metric is {metric!r}. Pass one of {', '.join(map(repr, METRICS))}.")
+        if tau is not None and metric not in ("auto", "diagonal"):
+            raise ValueError(
+                f"metric is {metric!r}, but tau and sigma fix a diagonal one. Leave out one or the other."
+            )
+        steps = None if tau is None else (_each("tau", tau, problem._f), _each("sigma", sigma, problem._g))
+        self._settings = Settings(number_in("relaxation", relaxation, 0, 2), metric, steps)
+        self._nearest = bool(nearest)
 
     def _kind(self) -> str:
-        steps = "tuned" if self._steps is None else "fixed"
+        steps = "tuned" if self._settings.steps is None else "fixed"
         return f"ProjectiveSplitting with {steps} steps and nearest={self._nearest}"
 
-    def _method(self, run: Run) -> Method:
-        steps = (
-            TunedSteps(run.backend, run.scales)
-            if self._steps is None
-            else self._fixed_steps(run, *self._steps)
-        )
-        splitting = SequentialCut(run.backend, steps, self._relaxation)
-        return Nearest(run, splitting) if self._nearest else splitting
-
-    @staticmethod
-    def _fixed_steps(run: Run, tau: list[float], by_row: list[float]) -> FixedSteps:
-        # A dual block that came from an f gets the step that balances that f's own.
-        load = run.scales.norms**2 @ tau
-        sigma = (1 / np.where(load > 0, load, 1.0)).tolist()
-        for branches, step in zip(run.form.rows, by_row, strict=True):
-            for branch in branches:
-                sigma[branch.dual] = step
-        return FixedSteps(list(tau), sigma)
+    def _method(
+        self, form: Form, start: np.ndarray, backends: Backends, record: tuple[str, ...],
+        state: dict[str, Any] | None = None, is_whole: bool = False,
+    ) -> Method:  # fmt: skip
+        form.team.require_same(metric=self._settings.metric)
+        kept = {} if state is None else state["migrated"] if "migrated" in state else state["method"]["own"]
+        if self._nearest:
+            return Nearest(
+                form, start, backends, self._settings, kept if is_whole else None, kept.get("centre")
+            )
+        method = Splitting(form, start, backends, self._settings, kept if is_whole else None)
+        method.cut.scale = kept.get("scale", method.cut.scale)
+        return method
 
 
 def _each(name: str, steps: Any, terms: Terms) -> list[float]:
-    if np.ndim(steps) == 0:
-        return [number_in(name, steps, 0)] * len(terms)
-    if len(steps) != len(terms):
-        raise ValueError(
-            f"{name} has {len(steps)} entries. Pass one number, or one for each of {terms.names}."
-        )
-    return [number_in(f"{name}[{index}]", step, 0) for index, step in enumerate(steps)]
+    return [number_in(label, step, 0) for step, label in terms.one_each(steps, name)]
 
 
 def solve(
@@ -106,6 +100,7 @@ def solve(
     checkpoint_every: int = 500,
     backend: str = "auto",
     threads: int | None = None,
+    metric: str = "auto",
 ) -> Result:
     """Solve a problem, with no step sizes to choose, and certify the answer.
 
@@ -116,8 +111,8 @@ def solve(
         The start, zero by default. They are lists where f and g are. ``x`` gets the shape and precision of
         ``x0``. The ``x`` and ``y`` of a result make a warm start.
     tol : float
-        The bound on every block's relative Kuhn-Tucker residual. With 0, all ``niter`` iterations are run,
-        unless an exact solution is hit.
+        The bound on the relative residuals, on each constraint's violation and on the objective's error.
+        With 0, all ``niter`` iterations are run, unless an exact solution is hit.
     niter : int
         The most iterations.
     nearest : bool
@@ -133,16 +128,18 @@ def solve(
     checkpoint : path, optional
         A file to save the state to, every ``checkpoint_every`` iterations and at the end.
     backend : {"auto", "compiled", "numpy"}
-        "auto" compiles all but small problems.
+        "auto" compiles large problems and long runs.
     threads : int, optional
         For the compiled kernels. The default is ``NUMBA_NUM_THREADS``, or else every available core.
+    metric : {"auto", "diagonal", "transform", "factorised"}
+        How the steps are scaled. "auto" chooses by counted work, and ``result.metric`` tells what it chose.
 
     Returns
     -------
     Result
         Check ``converged``. After Ctrl-C it holds the point so far.
     """
-    solver = ProjectiveSplitting(problem, nearest=nearest, backend=backend, threads=threads)
+    solver = ProjectiveSplitting(problem, nearest=nearest, backend=backend, threads=threads, metric=metric)
     return solver.solve(
         x0, y0, tol, niter, callback, show,
         record=record, time_limit=time_limit, checkpoint=checkpoint, checkpoint_every=checkpoint_every,

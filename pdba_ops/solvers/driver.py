@@ -1,44 +1,48 @@
 """The loop that every method runs in."""
 
 import math
+import os
 import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .. import checkpoints
+from ..adapters.teams import team_for
 from ..arrays import aligned_zeros
-from ..backends import BACKENDS, Backend
+from ..backends import BACKENDS
 from ..backends.placement import Placement, place
 from ..callers import callers_level
+from ..checkpoints import Path
+from ..errors import NotFiniteError
+from ..methods.base import Backends, Method
 from ..model import user_vectors
+from ..model.form import Form
 from ..model.problem import Problem
-from ..model.shield import NotFiniteError
-from ..model.spaces import each_start
 from ..settings import count, number_in
-from ..team import Team, team_for
-from . import checkpoint as checkpoints
-from .archive import Path
-from .messages import message
-from .method import Method
-from .objective import objective
+from ..team import Team
+from .reporting import report
 from .result import ConvergenceWarning, Result, Status
-from .run import End, Run
-from .scales import Scales, find_scales
+from .run import Run
+from .stopping import End
 from .watchers import Callbacks, gentle_interrupt, progress
 
 # A team passes a wish to stop around as its place in this list.
 _WISHES = (None, Status.TIME_LIMIT, Status.STOPPED, Status.INTERRUPTED)
 _ASKED_FOR = (Status.CONVERGED, Status.STOPPED, Status.SMALL_STEP, Status.TIME_LIMIT)
+# The most iterations between two looks at the clock and at Ctrl-C.
+_LONGEST_CALL = 200
 
 
 class Solver(ABC):
     """What `PDBA` and `ProjectiveSplitting` share. It is not meant to be subclassed elsewhere."""
 
     _recordable: tuple[str, ...] = ("objective", "distance")
-    _regroups = False  # splitting blocks pays only where each gets a step of its own
+    _records_distance = False  # whether the method always does
     ncp = np  # PyLops' callbacks look for this, and for `iiter`, `cost` and `xold`
 
     def __init__(self, problem: Problem, backend: str, threads: int | None) -> None:
@@ -52,8 +56,14 @@ class Solver(ABC):
         self._placement: Placement
 
     @abstractmethod
-    def _method(self, run: Run) -> Method:
-        """Make the method's state, at the start."""
+    def _method(
+        self, form: Form, start: np.ndarray, backends: Backends, record: tuple[str, ...],
+        state: dict[str, Any] | None = None, is_whole: bool = False,
+    ) -> Method:  # fmt: skip
+        """Make the method, with ``start`` for its iterate.
+
+        ``state`` is a checkpoint's. Unless that ``is_whole``, it is of another problem or an earlier format.
+        """
 
     @abstractmethod
     def _kind(self) -> str:
@@ -74,35 +84,31 @@ class Solver(ABC):
                 if name not in self._recordable:
                     raise ValueError(f"record holds {name!r}. Pass a list of names from {self._recordable}.")
             team.require_same(solver=self._kind(), backend=self._backend, tol=tol, record=record)
-            placement = place(self.problem, team, self._regroups)
-            run = Run(*self._prepare(placement, x0, y0), self._method, tol, record)
+            placement = place(self.problem, team)
+            starts = placement.read(x0, y0)
+            form = placement.lower(*starts, self._backend)
+            start = aligned_zeros(form.length, form.real_dtype)
+            user_vectors.fill(form, start, *starts)
+            origin = start.copy() if "distance" in record and not self._records_distance else None
+            method = self._method(form, start, Backends(placement, self._backend, self._threads), record)
+            run = Run(form, method, tol, record, origin)
         self._current, self._placement = run, placement
         run.seconds = time.perf_counter() - began
 
     def _team(self, *starts: Any) -> Team:
         return self.problem._team or team_for(*starts)
 
-    def _prepare(self, placement: Placement, x0: Any, y0: Any) -> tuple[Backend, Scales]:
-        starts = placement.read(x0, y0)
-        form = placement.lower(*starts)
-        backend = placement.backend(form, self._backend, self._threads)
-        start = aligned_zeros(form.length, form.real_dtype)
-        user_vectors.fill(form, start, *starts, each_start(y0, self.problem._g, "y0")[0][0])
-        scales = find_scales(backend, start)
-        backend.allocate(start)
-        return backend, scales
-
     def step(self) -> None:
         """Do one iteration, whatever the residuals. A NaN from a term raises FloatingPointError."""
         began = time.perf_counter()
         with self._run.form.team.together(closing=False):
-            self._run.step()
+            self._run.advance(1)
         self._run.seconds += time.perf_counter() - began
 
     @property
     def iterate(self) -> tuple[Any, Any]:
         """Copies of the scheme's own ``(p_n, v_n)``, which are not the ``x`` and ``y`` of a result."""
-        form, flat = self._run.form, self._run.backend.iterate
+        form, flat = self._run.form, self._run.iterate
         with form.team.together():
             return self._x(flat), self._placement.y(form, flat)
 
@@ -117,13 +123,12 @@ class Solver(ABC):
         run = self._run
         if run.n not in run.costs:
             with run.form.team.together():
-                value = objective(run.backend)
-            run.costs[run.n] = math.nan if value is None else value
+                run.costs[run.n] = run.objective()
         return list(run.costs.values())
 
     def _x(self, flat: np.ndarray | None = None) -> Any:
         run = self._run
-        return self._placement.x(run.form, run.backend.output if flat is None else flat)
+        return self._placement.x(run.form, run.output if flat is None else flat)
 
     def solve(
         self,
@@ -167,7 +172,7 @@ class Solver(ABC):
             limits = _Limits(team, niter, time_limit, checkpoint, checkpoint_every)
             callbacks, tol = Callbacks(callback, team), self._run.tol if tol is None else _tolerance(tol)
             team.require_same(tol=tol)
-            self._run.tol = tol
+            self._run.set_tolerance(tol)
             result = self._drive(limits, callbacks, show)
         return self._announced(result)
 
@@ -195,21 +200,23 @@ class Solver(ABC):
         except NotFiniteError as error:
             status, detail = Status.NOT_FINITE, str(error)
         if limits.checkpoint is not None:
-            self.save(limits.checkpoint)
+            self._save_if_possible(limits.checkpoint)
         callbacks.hook("on_run_end", self, self._x)
-        return self._result(status, detail)
+        return report(run, self._placement, status, detail)
 
     def _loop(self, limits: "_Limits", callbacks: Callbacks, show_progress: Any) -> End:
         run = self._run
-        team = run.form.team
+        team, is_watched = run.form.team, bool(callbacks)
         clock_at_zero = time.perf_counter() - run.seconds
-        for _ in range(limits.niter):
+        last, every = run.n + limits.niter, limits.checkpoint_every
+        while run.n < last:
             if callbacks.objects:
                 self.xold = self._x()
                 callbacks.hook("on_step_begin", self, self._x)
-            end = run.step()
+            most = 1 if is_watched else min(last - run.n, _LONGEST_CALL)
+            end = run.advance(most if limits.checkpoint is None else min(most, every - run.n % every))
             show_progress()
-            if callbacks and callbacks.after_step(self, self._x):
+            if is_watched and callbacks.after_step(self, self._x):
                 team.request_stop(_WISHES.index(Status.STOPPED))
             now = time.perf_counter()
             run.seconds = now - clock_at_zero
@@ -218,45 +225,50 @@ class Solver(ABC):
             if end is not None:
                 return end
             if (wish := _WISHES[team.stop_request]) is not None:
-                return wish, run.method.detail(wish)
-            if limits.checkpoint is not None and run.n % limits.checkpoint_every == 0:
-                self.save(limits.checkpoint)
-        return Status.ITERATION_LIMIT, run.method.detail(Status.ITERATION_LIMIT)
+                return wish, ""
+            if limits.checkpoint is not None and run.n % every == 0:
+                self._save_if_possible(limits.checkpoint)
+        return Status.ITERATION_LIMIT, ""
 
-    def _result(self, status: Status, detail: str) -> Result:
-        began, run = time.perf_counter(), self._run
-        form, residuals, output = run.form, run.residuals, run.backend.output
-        slack = max(run.tol, 1e-4)
+    def _save_if_possible(self, path: Path) -> None:
+        """A save that fails must not cost the work that it was to keep."""
         try:
-            with form.team.together():
-                value = objective(run.backend, math.inf if residuals.primal <= slack else slack)
-        except (NotFiniteError, KeyboardInterrupt):
-            value = None
-        x, y = self._x(), self._placement.y(form, output, for_warm_start=True)
-        run.seconds += time.perf_counter() - began
-        return Result(
-            x, y, status,
-            message(status, run.n, run.tol, residuals.worst, residuals.name, form.eps, detail),
-            run.n, value, residuals.primal, residuals.dual, *form.products(), run.seconds, run.history(),
-            run.backend.name,
-        )  # fmt: skip
+            self.save(path)
+        except (OSError, MemoryError) as error:
+            warnings.warn(
+                f"The checkpoint {os.fspath(path)!r} was not saved at iteration {self.iiter} ({error}). The solve "
+                "is not affected, and an earlier file there is intact. Free some space, or choose another path.",
+                RuntimeWarning,
+                stacklevel=callers_level(),
+            )
 
     def save(self, path: Path) -> None:
         """Write the state to an .npz file, atomically. The problem itself is not in it."""
-        with self._run.form.team.together():
-            checkpoints.save(path, self._kind(), self._run, self._placement)
+        run = self._run
+        with run.form.team.together():
+            settings = {"tol": run.tol, "record": run.record}
+            checkpoints.save(path, self._kind(), run.form, self._placement, run.state(), settings)
 
     def load(self, path: Path) -> None:
-        """Go on from a checkpoint of the same problem and method. On any error the solver stays as it was."""
-        placement = place(self.problem, self._team(), self._regroups)
+        """Go on from a checkpoint of the same problem and method. On any error the solver stays as it was.
+
+        A file from a problem of the same shapes, with other data, is a warm start.
+        """
+        placement = place(self.problem, self._team())
         with placement.team.together():
-            run = checkpoints.load(
-                path,
-                self._kind(),
-                placement,
-                lambda form: placement.backend(form, self._backend, self._threads),
-                self._method,
+            saved = checkpoints.load(
+                path, self._kind(), placement, partial(placement.lower, backend_name=self._backend)
             )
+            state, record = saved.state, tuple(saved.settings["record"])
+            is_whole = saved.same_problem and "method" in state
+            state["same_problem"], backends = (
+                saved.same_problem,
+                Backends(placement, self._backend, self._threads),
+            )
+            with checkpoints.reading(path):
+                method = self._method(saved.form, state["iterate"], backends, record, state, is_whole)
+                run = Run(saved.form, method, float(saved.settings["tol"]), record, state.get("start"))
+                run.restore(state, is_whole)
         self._current, self._placement = run, placement
 
 

@@ -4,14 +4,14 @@ from .result import Status
 
 _GO_ON = "Call run() on the solver, or pass this x and y as x0 and y0, to go on."
 _MESSAGES = {
-    Status.CONVERGED: "Every relative Kuhn-Tucker residual is under tol={tol:g}.{detail}",
+    Status.CONVERGED: "The residuals, the constraints and the objective's error all meet tol={tol:g}.{detail}",
     Status.ITERATION_LIMIT: "Not converged: niter ran out {where}.{detail} Raise niter or tol. " + _GO_ON,
     Status.TIME_LIMIT: "Not converged: time_limit ran out {where}.{detail} " + _GO_ON,
     Status.STOPPED: "Not converged: the callback asked to stop {where}. " + _GO_ON,
     Status.INTERRUPTED: "Not converged: interrupted {where}. " + _GO_ON,
     Status.SMALL_STEP: "Not converged: the relative-step rule fired {where}. Leave out step_tol to certify x.",
     Status.PRECISION_LIMIT: "Not converged: tol={tol:g} is too fine for {precision} precision. Progress ended "
-    "{where}. {cure}",
+    "{where}.{detail} {cure}",
     Status.INFEASIBLE: "The problem is infeasible: no x meets all the constraints{detail}. Loosen one, or "
     "make it a penalty.",
     Status.UNBOUNDED: "The problem is unbounded: the objective falls without end along some direction{detail}. "
@@ -27,7 +27,11 @@ def message(status: Status, n: int, tol: float, worst: float, name: str, eps: fl
     """Word an end at iteration ``n``, where the term ``name`` has the ``worst`` residual."""
     single = eps > 1e-10
     precision = "float32" if single else "float64"
-    cure = "Raise tol, or use float64 for x0, the data and the operators." if single else "Raise tol."
+    cure = (
+        "Raise tol, or use float64 for x0, the data and the operators."
+        if single
+        else "Raise tol, or take any large baseline off the data."
+    )
     if status is Status.CONVERGED and tol == 0:
         return "The point is an exact solution."
     if status is Status.ITERATION_LIMIT and 0 < tol < 10 * eps:

@@ -82,6 +82,12 @@ class Result:
         The course of the solve.
     backend : str
         "compiled" or "numpy".
+    gap : float or None
+        The estimated error of ``objective``, in its units. It is None where a term has no value.
+    values : dict or None
+        Each term's value, by its name, or by "f", "g[0]" and so on. They add up to ``objective``.
+    metric : str
+        "diagonal", "transform" or "factorised": the one that ended the run.
     """
 
     x: Any
@@ -97,16 +103,20 @@ class Result:
     time: float
     history: History
     backend: str
+    gap: float | None = None
+    values: dict[str, float | None] | None = None
+    metric: str = "diagonal"
 
     @property
     def converged(self) -> bool:
-        """Whether every block's relative Kuhn-Tucker residual is under the tolerance."""
+        """Whether the residuals, the constraints and the objective's estimated error all meet the tolerance."""
         return self.status is Status.CONVERGED
 
     def __repr__(self) -> str:
         objective = "none" if self.objective is None else f"{self.objective:.8g}"
+        objective += "" if self.gap is None else f", estimated error {self.gap:.1e}"
         return (
-            f"Result: {self.status.value} after {self.niter} iterations, {self.time:.3g} s ({self.backend})\n"
+            f"Result: {self.status.value} after {self.niter} iterations, {self.time:.3g} s ({self.backend}, {self.metric})\n"
             f"  objective  {objective}\n"
             f"  residuals  primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}\n"
             f"  {self.message}"

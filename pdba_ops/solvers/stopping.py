@@ -1,119 +1,175 @@
-"""The relative Kuhn-Tucker residuals, and the test that rounding has ended all progress."""
+"""When a run ends, and with which status. docs/statuses.md states the test."""
 
 import math
-from collections.abc import Iterator
-from operator import mul
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..backends.base import Sums
-from ..model.standard_form import StandardForm
-from .scales import Scales, connected
+from ..backends.sums import POINT, RESIDUAL, SUBGRADIENT
+from ..methods.base import Method, Signal
+from ..methods.linear_systems import System, assembly_cost, system_of
+from ..methods.residuals import Progress
+from ..methods.state import Stateful
+from ..model.form import Form
+from .certificate import Certificate
+from .infeasibility import Search
+from .result import Status
+from .weak_directions import weak_error
+
+End = tuple[Status, str]
+
+# Proofs of infeasibility are considered at this iteration, and at each doubling.
+_FIRST_LOOK = 25
+# The counted nanoseconds that a factorisation may always take to check an answer.
+_CHEAP = 2e7
 
 
-class Residuals(NamedTuple):
-    """The worst relative residual of each side, the term that has the worse, and whether all are exactly 0."""
+class Verdict(NamedTuple):
+    """A certificate's gap, the worst of its errors as a multiple of what is allowed, and that one in words."""
 
-    primal: float = math.inf
-    dual: float = math.inf
-    name: str = ""
-    exact: bool = False
+    certificate: Certificate
+    gap: float
+    excess: float
+    reason: str
 
-    @property
-    def worst(self) -> float:
-        return max(self.primal, self.dual)
 
-    def meet(self, tol: float) -> bool:
+class Stopping(Stateful):
+    """Small residuals make a point a candidate, and its certificate decides."""
+
+    saved = "progress", "retry_at", "retry_below", "excess", "next_look", "last_look"
+
+    def __init__(self, form: Form, method: Method) -> None:
+        self.form, self.method, self.progress = form, method, Progress()
+        self.retry_at, self.retry_below, self.excess = 0, 0.0, 0.0
+        self.next_look, self.last_look = _FIRST_LOOK, np.full(4, np.nan)
+        self.verdict: Verdict | None = None  # of the present output, if it has been examined
+
+    def test(self, n: int, sums: np.ndarray, tol: float) -> End | None:
+        """Judge the output of iteration ``n``, whose cut had these sums."""
+        method, signal = self.method, self.method.signal
+        if not (tol or signal) and sums[:, RESIDUAL].any():
+            return None
+        relative = method.residuals.relative(sums)
+        worst = float(relative.max())
         # With tol=0 a residual of 0 must not be a step too short to register.
-        return self.worst < tol or (tol == 0 and self.exact and self.worst < 1e-4)
+        is_small = worst < tol or (not tol and worst < 1e-4 and not sums[:, RESIDUAL].any())
+        is_due = signal is not None or n >= self.retry_at or worst < self.retry_below
+        if is_small and is_due and (signal is Signal.SETTLED or not method.waits_to_settle):
+            self.excess = self.examine(tol or 1e-12).excess
+            if self.excess <= 1:
+                return Status.CONVERGED, ""
+            self.verdict = None
+            self.retry_at, self.retry_below = n + 1 + n // 5, worst / min(1.2 * self.excess, 10)
 
+        if signal is Signal.SMALL_STEP:
+            return Status.SMALL_STEP, ""
+        if signal is Signal.EMPTY and worst >= math.sqrt(self.form.eps):
+            return self._search().run(500) or (Status.NO_SOLUTION, "")
+        if not tol:
+            return None
+        # Cuts made of rounding errors can exclude anything.
+        if signal in (Signal.EMPTY, Signal.EXHAUSTED) or self._is_at_precision_limit(n, sums, worst, tol):
+            return Status.PRECISION_LIMIT, ""
+        return self._look_for_proof(n, sums, relative, tol)
 
-class Balance(NamedTuple):
-    """One block's equation, whose terms should cancel."""
+    def examine(self, tol: float, is_candidate: bool = True) -> Verdict:
+        """The verdict on the present output. Only a candidate is searched for weak directions."""
+        if self.verdict is None:
+            with np.errstate(all="ignore"):
+                self.verdict = self._examine(tol, is_candidate)
+        return self.verdict
 
-    residual: float
-    largest_term: float
-    zero: float  # what the terms are measured against when they all vanish
-    rounding: float  # in the prox's argument, in the units of this equation
-
-    def relative(self, eps: float) -> float:
-        """The block is solved if its terms cancel, or if they are all negligible."""
-        residual, largest, zero, rounding = self
-        rounding /= 16
-        vanishing = max(largest, rounding, residual) / zero
-        return min(max(residual, rounding, eps * largest / 2) / largest, vanishing) if largest else vanishing
-
-
-class Stopping:
-    """Turns the sums of a cut into residuals."""
-
-    def __init__(self, form: StandardForm, scales: Scales) -> None:
-        self.eps, self.names = form.eps, [block.name for block in form.blocks]
-        self.rows, self.columns = scales.norms.tolist(), scales.norms.T.tolist()
-        # A block counts as zero only well below tol, as far as the precision allows.
-        self.margin = 1e-2 if form.eps > 1e-10 else 1e-3
-        count = len(form.primal)
-        # Among constraints alone, any feasible point is a solution, and no weak term needs the margin.
-        margins = np.where((connected(scales.norms) @ ~scales.indicator)[:count], self.margin, 1.0)
-        self.forces = (margins * scales.energy[:count] / scales.size).tolist()
-        self.reaches = (self.margin * scales.norms @ scales.size).tolist()
-        self.indicator = scales.indicator[count:].tolist()
-        self.start_over(0)
-
-    def start_over(self, n: int) -> None:
-        """Forget the progress up to iteration ``n``."""
-        self.best, self.best_at, self.began = math.inf, n, n
-
-    def balances(self, sums: Sums) -> Iterator[Balance]:
-        """Stationarity of each unknown, then feasibility of each dual block."""
-        sqrt, eps = math.sqrt, self.eps
-        lengths = [sqrt(each.point) for each in sums.primal]
-        duals = [sqrt(each.subgradient) for each in sums.dual]
-        arguments = [step * sqrt(each.point) for step, each in zip(sums.sigma, sums.dual, strict=True)]
-        for i, primal in enumerate(sums.primal):
-            norms, tau = self.columns[i], sums.tau[i]
-            # Where f is flat, L* b* must cancel within itself, and only its bound tells how large it could be.
-            zero = max(0.1 * sum(map(mul, norms, duals)), self.forces[i])
-            rounding = eps * (lengths[i] / tau + sum(map(mul, norms, arguments)))
-            yield Balance(
-                sqrt(primal.ww) / tau, sqrt(max(primal.subgradient, primal.coupled)), zero, rounding
+    def _examine(self, tol: float, is_candidate: bool) -> Verdict:
+        method, form = self.method, self.form
+        certificate = Certificate(form, method.backend, method.scales, self._is_thorough())
+        violations = [part.violation.worst for part in certificate.parts]
+        gap, allowed = certificate.gap, tol * certificate.size
+        if max(violations) > tol:
+            name = form.blocks[int(np.argmax(violations))].name
+            reason = f"The constraint of {name} is missed by {max(violations):.1e} of its own scale."
+            return Verdict(certificate, gap, max(violations) / tol, reason)
+        if gap == math.inf:
+            name = next(
+                (
+                    each.name
+                    for each, part in zip(form.blocks, certificate.parts, strict=True)
+                    if part.value == math.inf
+                ),
+                "a term",
             )
-        for k, dual in enumerate(sums.dual):
-            share = 0.1 if self.indicator[k] and dual.point == 0 else self.margin
-            zero = max(share * sum(map(mul, self.rows[k], lengths)), self.reaches[k]) or 1.0
-            yield Balance(
-                sqrt(dual.gap), sqrt(max(dual.point, dual.gap)), zero, eps * duals[k] / sums.sigma[k]
-            )
-
-    def by_block(self, sums: Sums) -> list[float]:
-        """The relative residual of each block."""
-        return [each.relative(self.eps) for each in self.balances(sums)]
-
-    def residuals(self, sums: Sums) -> Residuals:
-        balances = list(self.balances(sums))
-        relative = [each.relative(self.eps) for each in balances]
-        count = len(sums.primal)
-        name = self.names[relative.index(max(relative))]
-        exact = not any(each.residual for each in balances)
-        return Residuals(max(relative[count:], default=0.0), max(relative[:count]), name, exact)
-
-    def at_precision_limit(self, n: int, sums: Sums, residuals: Residuals, tol: float) -> bool:
-        """Whether progress has stalled with every unsolved block down at its rounding error."""
-        if residuals.worst < 0.7 * self.best:
-            self.best, self.best_at = residuals.worst, n
-        # A large residual at the level of rounding is the steps' fault, and they may yet mend it.
-        patience = 100 + self.best_at - self.began  # residuals may fall as slowly as a power of n
-        if n - self.best_at < patience or n % 10 or self.best > 10 * self.eps ** (1 / 3):
-            return False
-        return all(
-            each.relative(self.eps) < tol
-            or each.residual <= 4 * each.rounding + 30 * self.eps * (each.largest_term + 10 * each.zero)
-            for each in self.balances(sums)
+            return Verdict(certificate, gap, math.inf, f"The value of {name} is infinite.")
+        if certificate.is_feasibility or (is_candidate and gap >= allowed and certificate.is_zero(tol)):
+            return Verdict(certificate, gap, 0.0, "")
+        if is_candidate and gap < allowed:
+            weak = weak_error(certificate, allowed - certificate.brackets, self._system_if_affordable)
+            gap = max(gap, certificate.brackets + (weak or 0.0))
+            if gap > 3 * allowed:
+                method.factorise()
+        relative = gap / certificate.size if certificate.size else math.inf
+        return Verdict(
+            certificate, gap, relative / tol, f"The objective may be off by {relative:.1e} of its terms."
         )
 
-    def state(self) -> dict[str, Any]:
-        return {"best": self.best, "best_at": self.best_at, "began": self.began}
+    @cached_property
+    def _has_matrices(self) -> bool:
+        """Whether some operator is more than a stencil or a mask, and all know their entries."""
+        maps = [link.map for link in self.form.links]
+        is_known = all(each.is_uniform or each.magnitudes(1) is not None for each in maps)
+        return not all(each.is_uniform for each in maps) and is_known and self._assembly_cost < math.inf
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self.best, self.best_at, self.began = float(state["best"]), int(state["best_at"]), int(state["began"])
+    @cached_property
+    def _assembly_cost(self) -> float:
+        return assembly_cost(self.form)
+
+    def _is_thorough(self) -> bool:
+        return self.method.metric == "factorised" or (self._has_matrices and not self.method.always_recorded)
+
+    @cached_property
+    def _system(self) -> System | None:
+        return self.method.system() if self.method.backend.form is self.form else system_of(self.form)
+
+    def _system_if_affordable(self) -> System | None:
+        """Matrices are always factorised where that fits. Stencils and probed operators only if it is cheap."""
+        always = self._has_matrices or self.method.metric == "factorised"
+        budget = math.inf if always else max(_CHEAP, self.method.work / 2)
+        if self._assembly_cost > budget or self._system is None:
+            return None
+        return self._system if self._system.factor_cost <= budget else None
+
+    def _is_at_precision_limit(self, n: int, sums: np.ndarray, worst: float, tol: float) -> bool:
+        """Whether progress has stalled with every error that is too large down at its own rounding."""
+        error = max(worst, min(self.excess * tol, 1.0))
+        if self.method.waits_to_settle or not self.progress.has_stalled(n, error):
+            return False
+        if not self.method.residuals.are_rounding(sums, tol):
+            return False
+        self.progress.best_at = n - (n - self.progress.began) // 2 + n // 10  # the next check can wait
+        verdict = self.examine(tol, is_candidate=False)
+        certificate = verdict.certificate
+        with np.errstate(all="ignore"):
+            is_limit = verdict.gap <= tol * certificate.size + certificate.rounding() < math.inf
+        is_limit &= all(
+            each.violation.worst <= tol or each.violation.is_rounding for each in certificate.parts
+        )
+        self.verdict = None
+        return is_limit and (worst >= tol or verdict.excess > 1)
+
+    def _search(self) -> Search:
+        return Search(self.form, self.method.backend, self.method.scales)
+
+    def _look_for_proof(self, n: int, sums: np.ndarray, relative: np.ndarray, tol: float) -> End | None:
+        """Search for a proof each time the iteration count doubles, if an error stays while the iterate grows."""
+        if n < self.next_look:
+            return None
+        count, self.next_look = len(self.form.primal), 2 * n
+        errors = [relative[count:].max(initial=0.0), relative[:count].max()]
+        last, now = (
+            self.last_look,
+            np.array([*errors, sums[count:, SUBGRADIENT].sum(), sums[:count, POINT].sum()]),
+        )
+        self.last_look = now
+        is_stuck = (np.maximum(now[:2], min(self.excess * tol, 1.0)) > np.maximum(0.7 * last[:2], tol)) & (
+            now[2:] > 1.5 * last[2:]
+        )
+        return self._search().run(n // 2, bool(is_stuck[1])) if is_stuck.any() else None

@@ -73,8 +73,8 @@ def progress(run: Run, niter: int, show: bool) -> Iterator[Callable[[], None]]:
     with tqdm(initial=run.n, total=run.n + niter, unit="it") as bar:
 
         def advance() -> None:
-            bar.set_postfix_str(f"residual {run.residuals.worst:.1e}, tol {run.tol:g}", refresh=False)
-            bar.update()
+            bar.set_postfix_str(f"residual {max(run.residuals):.1e}, tol {run.tol:g}", refresh=False)
+            bar.update(run.n - bar.n)
 
         yield advance
 
@@ -95,4 +95,5 @@ def gentle_interrupt(on_interrupt: Callable[[], None]) -> Iterator[None]:
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if signal.getsignal(signal.SIGINT) is handle:  # a callback may have installed its own
+            signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,308 @@
+"""Factorisations of ``M = H + diag(d) + L* diag(sigma) L`` for changing ``d`` and ``sigma``.
+
+``H`` holds the Hessians of those f that have a matrix for one. Costs are counted nanoseconds.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import qdldl
+import scipy.sparse
+from scipy.linalg.blas import dtrsv
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ..model.form import Block, Form
+
+Solve = Callable[[np.ndarray], np.ndarray]
+
+# The most numbers that a factor may hold: about 500 MB.
+MOST_ENTRIES = 40_000_000
+_BLAS_FLOP, _SPARSE_FLOP, _DENSE_ENTRY, _SPARSE_ENTRY, _CALL = 0.03, 0.6, 0.3, 1.2, 2000.0
+# Up to this many entries all rows are held dense. Beyond it, the blocks of rows that are this full.
+_SMALL, _FULL = 20_000, 0.15
+# A sparse row with more entries stays out of the product L* L, which it would fill.
+_LONG_ROW = 40
+
+
+def has_matrix_hessian(block: Block) -> bool:
+    return np.ndim(block.term.hessian()) == 2
+
+
+def on_reals(blocks: Sequence[Block], weights: Sequence[Any]) -> np.ndarray:
+    """A flat vector from a number or an array for each block, where both parts of a complex entry share one."""
+    pieces = (
+        np.repeat(np.broadcast_to(each, block.size), 1 + (block.dtype.kind == "c"))
+        for block, each in zip(blocks, weights, strict=True)
+    )
+    return np.concatenate([np.zeros(0), *pieces])
+
+
+def assembly_cost(form: Form) -> float:
+    """What `system_of` costs. It is infinite where an operator has no matrix, or too large a one."""
+    maps = [link.into(branch) for link in form.links for branch in link.branches]
+    entries = sum(each.matrix_entries for each in maps) + form.length
+    if form.team.distributed or entries > MOST_ENTRIES:
+        return math.inf
+    return 150 * _CALL + sum(each.matrix_cost for each in maps) + 10 * entries + 300 * form.length
+
+
+def system_of(form: Form) -> "System | None":
+    """The cheapest way to factorise, or None if none fits in `MOST_ENTRIES`."""
+    if assembly_cost(form) == math.inf:
+        return None
+    rows = _Rows(form)
+    systems: list[System] = [_Dense(rows)]
+    if rows.hessian is None and rows.dense.size and np.diff(rows.sparse.indptr).max(initial=0) <= 1:
+        systems.append(_Wide(rows))
+    if systems[0].factor_cost > 50 * _CALL and rows.sparse.nnz + (rows.hessian is not None):
+        systems.append(_Sparse(rows))
+    fitting = [each for each in systems if each.entries <= MOST_ENTRIES]
+    return min(fitting, key=lambda each: each.factor_cost + 10 * each.solve_cost, default=None)
+
+
+class _Rows:
+    """``L`` as some dense rows and some sparse ones, with their places in the flat vector, and ``H``."""
+
+    def __init__(self, form: Form) -> None:
+        self.count = n = form.primal_length
+        pieces: list[list[tuple[int, Any]]] = [[] for _ in form.dual]
+        for link in form.links:
+            before = link.map.user_products()
+            for branch in link.branches:
+                pieces[branch.dual].append((form.primal[link.primal].span.start, link.into(branch).matrix()))
+            forward, adjoint = np.subtract(link.map.user_products(), before).tolist()
+            link.n_matvec, link.n_rmatvec = link.n_matvec + forward, link.n_rmatvec + adjoint
+        dense, sparse = [], []
+        for block, own in zip(form.dual, pieces, strict=True):
+            places = np.arange(block.span.start, block.span.stop)
+            stored = sum(
+                np.count_nonzero(each) if isinstance(each, np.ndarray) else each.nnz for _, each in own
+            )
+            is_full = (form.length - n) * n <= _SMALL or stored > _FULL * places.size * n
+            (dense if is_full else sparse).append((places, own))
+        self.dense_places, self.sparse_places = (
+            np.concatenate([np.zeros(0, np.intp), *(places for places, _ in side)])
+            for side in (dense, sparse)
+        )
+        self.dense = _dense((self.dense_places.size, n), _stacked(dense))
+        self.sparse = _sparse((self.sparse_places.size, n), _stacked(sparse))
+        hessians = [
+            (b.span.start, b.span.start, b.term.hessian()) for b in form.primal if has_matrix_hessian(b)
+        ]
+        self.hessian = _sparse((n, n), hessians) if hessians else None
+        self._squares = self.sparse.power(2).T if self.sparse.nnz else None
+        self._own_diagonal = 0.0 if self.hessian is None else self.hessian.diagonal()
+
+    def diagonal(self, weights: np.ndarray) -> np.ndarray:
+        """The diagonal of ``M``."""
+        diagonal = weights[: self.count] + self._own_diagonal
+        if self.dense.size:
+            diagonal += np.einsum("i,ij,ij->j", weights[self.dense_places], self.dense, self.dense)
+        return diagonal if self._squares is None else diagonal + self._squares @ weights[self.sparse_places]
+
+
+def _stacked(blocks: list[tuple[np.ndarray, list[tuple[int, Any]]]]) -> list[tuple[int, int, Any]]:
+    starts = np.cumsum([0, *(places.size for places, _ in blocks)]).tolist()
+    return [
+        (row, column, each) for row, (_, own) in zip(starts, blocks, strict=False) for column, each in own
+    ]
+
+
+def _dense(shape: tuple[int, int], pieces: list[tuple[int, int, Any]]) -> np.ndarray:
+    if len(pieces) == 1 and isinstance(pieces[0][2], np.ndarray) and pieces[0][2].shape == shape:
+        return pieces[0][2]
+    out = np.zeros(shape)
+    for row, column, each in pieces:
+        out[row : row + each.shape[0], column : column + each.shape[1]] += (
+            each if isinstance(each, np.ndarray) else each.toarray()
+        )
+    return out
+
+
+def _sparse(shape: tuple[int, int], pieces: list[tuple[int, int, Any]]) -> Any:
+    if not pieces:
+        return scipy.sparse.csr_array(shape)
+    parts = [(row, column, scipy.sparse.coo_array(each)) for row, column, each in pieces]
+    rows = np.concatenate([row + each.row.astype(np.intp) for row, _, each in parts])
+    columns = np.concatenate([column + each.col.astype(np.intp) for _, column, each in parts])
+    out = scipy.sparse.csr_array(
+        (np.concatenate([each.data for _, _, each in parts], dtype=float), (rows, columns)), shape
+    )
+    out.eliminate_zeros()
+    return out
+
+
+class System(ABC):
+    """One way to factorise. ``entries`` bounds what it stores."""
+
+    entries: float
+    factor_cost: float
+    solve_cost: float
+    # Rounding spoils a solve whose regularisation is below this.
+    least_regularisation = 1e-15
+
+    def __init__(self, rows: _Rows) -> None:
+        self.rows = rows
+
+    def factorise(self, weights: np.ndarray, regularisation: float) -> tuple[Solve, np.ndarray]:
+        """Factorise with ``(d, sigma) = weights``, and that share of its own diagonal added to ``M``.
+
+        Return the solve, and what was added, which is more if rounding had made ``M`` indefinite.
+        """
+        diagonal = self.rows.diagonal(weights)
+        diagonal[diagonal == 0] = diagonal.max() or 1.0
+        regularisation = max(regularisation, self.least_regularisation)
+        while True:
+            added = regularisation * diagonal
+            try:
+                return self._factorise(weights, weights[: added.size] + added), added
+            except np.linalg.LinAlgError:
+                if regularisation > 1:
+                    raise
+                regularisation *= 100
+
+    @abstractmethod
+    def _factorise(self, weights: np.ndarray, d: np.ndarray) -> Solve: ...
+
+
+def _cholesky(matrix: np.ndarray) -> Solve:
+    upper = np.linalg.cholesky(matrix).T
+    return lambda s: dtrsv(upper, dtrsv(upper, s, trans=1), overwrite_x=1)
+
+
+class _Dense(System):
+    """Cholesky's factorisation of ``M`` itself."""
+
+    def __init__(self, rows: _Rows) -> None:
+        super().__init__(rows)
+        n, height = rows.count, len(rows.dense)
+        products = float(np.sum(np.diff(rows.sparse.indptr).astype(float) ** 2))
+        self.entries = 2 * n * n + rows.dense.size
+        self.factor_cost = _BLAS_FLOP * n * n * (height + n / 2) + 3 * self.entries + 10 * _CALL
+        self.factor_cost += 10 * products + 100 * _CALL * bool(products)
+        self.solve_cost = _DENSE_ENTRY * n * n + 2 * _CALL
+
+    def _factorise(self, weights: np.ndarray, d: np.ndarray) -> Solve:
+        rows = self.rows
+        scaled = rows.dense * np.sqrt(weights[rows.dense_places])[:, None]
+        matrix = scaled.T @ scaled
+        if rows.sparse.nnz:
+            matrix += (rows.sparse.T @ (rows.sparse * weights[rows.sparse_places][:, None])).toarray()
+        if rows.hessian is not None:
+            matrix += rows.hessian.toarray()
+        matrix.flat[:: rows.count + 1] += d
+        return _cholesky(matrix)
+
+
+class _Wide(System):
+    """For a diagonal plus a few dense rows: Woodbury's identity, which factorises on the side of the rows."""
+
+    least_regularisation = 1e-13
+
+    def __init__(self, rows: _Rows) -> None:
+        super().__init__(rows)
+        n, height = rows.count, len(rows.dense)
+        self.entries = 2 * height * height + rows.dense.size
+        self.factor_cost = _BLAS_FLOP * height * height * (n + height / 2) + 3 * self.entries + 15 * _CALL
+        self.solve_cost = _DENSE_ENTRY * height * (height + 2 * n) + 5 * _CALL
+
+    def _factorise(self, weights: np.ndarray, d: np.ndarray) -> Solve:
+        rows = self.rows
+        roots = (d + rows.sparse.power(2).T @ weights[rows.sparse_places] if rows.sparse.nnz else d) ** -0.5
+        scaled = rows.dense * roots
+        scaled *= np.sqrt(weights[rows.dense_places])[:, None]
+        matrix = scaled @ scaled.T
+        matrix.flat[:: len(matrix) + 1] += 1
+        inner = _cholesky(matrix)
+
+        def solve(s: np.ndarray) -> np.ndarray:
+            s = roots * s
+            return roots * (s - inner(scaled @ s) @ scaled)
+
+        return solve
+
+
+class _Sparse(System):
+    """QDLDL on ``M`` without its long rows, which border it in a saddle system."""
+
+    def __init__(self, rows: _Rows) -> None:
+        super().__init__(rows)
+        n, counts = rows.count, np.diff(rows.sparse.indptr)
+        is_long = counts > _LONG_ROW
+        self._short, self._short_places = rows.sparse, rows.sparse_places
+        self._long, self._long_places = rows.dense, rows.dense_places
+        if is_long.any():
+            self._short, self._short_places = rows.sparse[~is_long], rows.sparse_places[~is_long]
+            self._long = scipy.sparse.vstack([rows.sparse[is_long], scipy.sparse.csr_array(rows.dense)])
+            self._long_places = np.concatenate([rows.sparse_places[is_long], rows.dense_places])
+        self._pattern: Any = None
+        self.entries = self.factor_cost = self.solve_cost = math.inf
+        if (products := float(np.sum(counts[~is_long].astype(float) ** 2))) <= MOST_ENTRIES:
+            self._estimate(n, self._long_places.size, products)
+        if self._long_places.size:
+            self.least_regularisation = 1e-13
+
+    def _estimate(self, n: int, border: int, products: float) -> None:
+        """The envelope in a band ordering bounds the fill. On a grid, a good ordering does as nested dissection."""
+        sizes = abs(self._short)
+        graph = sizes.T @ sizes + scipy.sparse.eye_array(n)
+        graph = scipy.sparse.csr_array(graph if self.rows.hessian is None else graph + abs(self.rows.hessian))
+        place = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+        widths = (place - np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])).astype(float)
+        self.entries = widths.sum() + border * (n + border) + products
+        band = math.sqrt(np.mean(widths**2)) + 2
+        area = max(n, band * band)
+        fill = min(widths.sum(), graph.nnz + 4 * area * math.log2(band)) + border * (n + border) / 2 + n
+        flops = min(n * band * band, 25 * area * band) + border * (fill + border * n)
+        self.factor_cost = _SPARSE_FLOP * flops + 10 * fill + 3 * products + 30 * _CALL
+        self.solve_cost = 2 * _SPARSE_ENTRY * fill + 10 * n + 3 * _CALL
+
+    def _lay_out(self) -> None:
+        """Find the upper triangle's pattern, its constant part, and the matrix that gives the rest from sigma."""
+        short, n = self._short, self.rows.count
+        size = n + self._long_places.size
+        short.sort_indices()
+        owner = np.repeat(np.arange(short.shape[0]), np.diff(short.indptr))
+        later = short.indptr[owner + 1] - np.arange(short.nnz)  # the entries from each one to its row's end
+        first = np.repeat(np.arange(short.nnz), later)
+        second = first + np.arange(first.size) - np.repeat(np.cumsum(later) - later, later)
+        border = scipy.sparse.coo_array(self._long)
+        own = (
+            scipy.sparse.coo_array((n, n))
+            if self.rows.hessian is None
+            else scipy.sparse.triu(self.rows.hessian)
+        )
+        keys = np.concatenate([
+            np.arange(size) * (size + 1),
+            short.indices[second].astype(np.int64) * size + short.indices[first],
+            own.col.astype(np.int64) * size + own.row,
+            (n + border.row.astype(np.int64)) * size + border.col,
+        ])  # fmt: skip
+        keys, slots = np.unique(keys, return_inverse=True)
+        self._diagonal, varying, fixed = np.split(slots, [size, size + first.size])
+        self._constant = np.bincount(fixed, np.concatenate([own.data, border.data]), keys.size).astype(float)
+        products = short.data[first] * short.data[second]
+        self._products = scipy.sparse.csr_array(
+            (products, (varying, owner[first])), (keys.size, short.shape[0])
+        )
+        starts = np.searchsorted(keys, np.arange(size + 1) * size)
+        self._pattern = scipy.sparse.csc_matrix((self._constant, keys % size, starts), (size, size))
+
+    def _factorise(self, weights: np.ndarray, d: np.ndarray) -> Solve:
+        if self._pattern is None:
+            self._lay_out()
+        matrix, border = self._pattern, np.zeros(self._long_places.size)
+        matrix.data = self._constant + self._products @ weights[self._short_places]
+        matrix.data[self._diagonal] += np.concatenate(
+            [d, -1 / np.maximum(weights[self._long_places], 1e-200)]
+        )
+        try:
+            factors = qdldl.Solver(matrix, upper=True)
+        except (RuntimeError, ValueError) as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+        if not border.size:
+            return factors.solve
+        return lambda s: factors.solve(np.concatenate([s, border]))[: s.size]

@@ -1,0 +1,246 @@
+"""The sequential cut in a primal metric ``M`` near ``L* sigma L``. With the exact one it is relaxed ADMM.
+
+Such a metric leaves no room for a prox of f. A quadratic f is known by its gradient, and any other becomes one
+more dual block behind the identity. That block's prox output is the point that is reported.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from ..arrays import aligned_zeros, inner, real_view
+from ..backends import OUTPUT, Backend
+from ..backends.sums import CHANGE, COLUMNS, COUPLED, POINT, RESIDUAL, STEP, SUBGRADIENT
+from ..model.form import Form
+from ..terms import Zero
+from .base import Backends
+from .linear_systems import has_matrix_hessian, on_reals
+from .residuals import Residuals
+from .restarts import Window
+from .scales import Scales
+from .state import Stateful, overwrite
+
+# q is positive while L* sigma L < 4 M, so falling to this proves that M is too small.
+_LEAST_DEPTH = 0.1
+_MOST_DRIFT = 200.0
+
+
+class Lifting:
+    """The problem with every f moved to a dual block, or set aside with its gradient.
+
+    ``nodes`` has, for each dual block here, the block of the user's problem that has the same term.
+    ``factors`` equilibrate those blocks, and ``lengths`` are those of their arguments.
+    """
+
+    def __init__(self, given: Form, scales: Scales) -> None:
+        self.given, count = given, len(given.primal)
+        self.smooth = [i for i, block in enumerate(given.primal) if has_matrix_hessian(block)]
+        self.moved = [
+            i for i, block in enumerate(given.primal) if not (block.term.is_zero or i in self.smooth)
+        ]
+        self.form = given.lifted(self.moved).with_primal_terms(
+            [Zero(each.size, each.dtype) for each in given.primal]
+        )
+        self.nodes = np.array([*range(count, len(given.blocks)), *self.moved], np.intp)
+        self.factors = [
+            each if each is None or node >= count else 1 / each
+            for node in self.nodes.tolist()
+            for each in [scales.factors[node]]
+        ]
+        self.lengths = scales.length[self.nodes]
+
+    def add_gradient(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Add the gradient at the flat vector ``x`` of the f that were set aside."""
+        for block in (self.given.primal[i] for i in self.smooth):
+            gradient = block.term.gradient(block.view(x))
+            assert gradient is not None
+            out[block.span] += real_view(gradient)
+        return out
+
+
+class Metric(Stateful, ABC):
+    """The primal metric and the dual steps that go with it, on the backend of a `Lifting`.
+
+    ``steps`` has 1 for each primal block. Factors by entry are set on the backend, and ``by_entry`` holds
+    the whole step of each dual real unless those factors are the lifting's own.
+    """
+
+    name: str
+    steps: np.ndarray
+    by_entry: np.ndarray | None = None
+    # The counted nanoseconds of a solve, and of all factorisations so far.
+    cost: float
+    work = 0.0
+
+    @abstractmethod
+    def solve(self, s: np.ndarray) -> np.ndarray:
+        """``M^-1 s`` for a flat primal vector, as a new array."""
+
+    @abstractmethod
+    def enlarge(self) -> None:
+        """Make ``M`` larger, since a cut has proved it too small."""
+
+    @abstractmethod
+    def epoch_end(self, n: int) -> int:
+        """The iteration at which to retune next."""
+
+    @abstractmethod
+    def retune(self, n: int, residual: float, w: np.ndarray, s: np.ndarray) -> None:
+        """Learn from the epoch that ended at iteration ``n`` with this relative residual, and ``w = M^-1 s``."""
+
+
+class PreconditionedCut(Stateful):
+    """The iteration, which starts from the output of ``base`` and publishes its own there.
+
+    The backend's ``ltv`` holds ``M^-1 (grad f(p) + L* v)``, so with a primal step of 1 its moves are those in ``M``.
+    """
+
+    saved = "age", "drift", "epoch_end", "time", "origin", "pushed", "window", "metric"
+    metric: Metric
+
+    def __init__(
+        self, base: Backend, backends: Backends, scales: Scales, residuals: Residuals, relaxation: float
+    ) -> None:
+        self.base, self.scales, self.residuals, self.relaxation = base, scales, residuals, relaxation
+        self.lifting = lifting = Lifting(base.form, scales)
+        self.backend = backend = backends.make(lifting.form)
+        form, given = lifting.form, base.form
+        start = aligned_zeros(form.length, form.real_dtype)
+        start[: given.length] = base.output
+        if lifting.moved and base.output[given.primal_length :].any():
+            base.iterate[:] = base.output
+            base.refresh_ltv()
+            start[given.length :] = -np.concatenate([base.ltv[given.primal[i].span] for i in lifting.moved])
+        backend.allocate(start)
+        backend.kept_points = np.zeros_like(start)
+        backend.set_entry_steps([None] * len(form.primal) + lifting.factors)
+        self.age, self.drift, self.epoch_end, self.time = 0, math.inf, 0, 0.0
+        # The window's first iterate, and M times the primal move since.
+        self.window, self.origin, self.pushed = Window(backend), start.copy(), np.zeros(form.primal_length)
+        self._starts = np.array([block.span.start for block in form.blocks])
+        ones = [
+            1.0 if each is None else each for each in scales.factors[: len(form.primal)] + lifting.factors
+        ]
+        self._factors = on_reals(form.blocks, ones)
+
+    def adopt(self, metric: Metric) -> None:
+        self.metric, self.epoch_end = metric, metric.epoch_end(0)
+
+    def start_over(self) -> None:
+        """Retune as often and as freely as at first."""
+        self.age, self.time, self.epoch_end = 0, 0.0, self.metric.epoch_end(0)
+        self.origin[:], self.pushed[:] = self.backend.iterate, 0
+        self.window.open(0)
+
+    @property
+    def cost(self) -> float:
+        return self.backend.cost + self.metric.cost * (1 + bool(self.lifting.smooth)) + 40_000
+
+    def advance(self) -> np.ndarray:
+        """One iteration, with one ``L``, one ``L*`` and one solve. Return its sums in the user's blocks."""
+        backend, metric, lifting = self.backend, self.metric, self.lifting
+        if self.drift >= _MOST_DRIFT or lifting.smooth:
+            backend.refresh_ltv()
+            backend.ltv[:] = metric.solve(lifting.add_gradient(backend.iterate, backend.ltv))
+            self.drift = 0.0
+
+        backend.primal_prox(metric.steps)  # a = p - M^-1 (grad f(p) + L* v)
+        backend.dual_prox(metric.steps, OUTPUT)  # b* = prox_{sigma g*}(v + sigma L a)
+        sums = backend.residuals()
+        s = lifting.add_gradient(backend.output, backend.ltb.copy())  # s = grad f(a) + L* b*
+        w = metric.solve(s)
+        count = len(lifting.form.primal)
+        dual = float(sums[count:, CHANGE] @ (1 / sums[count:, STEP]))  # |v - b*|^2 / sigma
+        squared = max(inner(w, s), 0.0) + dual
+        if not math.isfinite(squared):
+            raise backend.overflow(0)
+        q = (inner(backend.ltv, s) + dual) / squared if squared else 1.0
+        r = self.relaxation * min(max(q, 0.0), 10.0)
+        sums = self._in_given_blocks(sums, s)
+        backend.ltb[:] = w
+        backend.relax(r)  # (p, v) -= r (w, v - b*)
+
+        self._publish_output()
+        self.age, self.drift, self.time = self.age + 1, abs(1 - r) * self.drift + 1, self.time + r
+        self.pushed += r * s
+        self.window.sample(backend)
+        if q <= _LEAST_DEPTH and not self.residuals.are_rounding(sums, 0.0):
+            metric.enlarge()
+            self.drift = math.inf
+        if self.age >= self.epoch_end:
+            self._end_epoch(math.sqrt(squared), sums, w, s)
+        return sums[None]
+
+    def _end_epoch(self, residual: float, sums: np.ndarray, w: np.ndarray, s: np.ndarray) -> None:
+        backend, metric, size = self.backend, self.metric, self.pushed.size
+        move = self.origin - backend.iterate
+        sigma = metric.by_entry
+        if sigma is None:
+            sigma = (self._factors * on_reals(backend.form.blocks, metric.steps))[size:]
+        net_move = math.sqrt(abs(inner(move[:size], self.pushed)) + inner(move[size:], move[size:] / sigma))
+        self.window.restart(backend, net_move, self.time, residual)
+        self.window.open(self.age)
+        self.origin[:], self.pushed[:], self.time, self.drift = backend.iterate, 0, 0.0, math.inf
+        metric.retune(self.age, float(self.residuals.relative(sums).max()), w, s)
+        self.epoch_end = metric.epoch_end(self.age)
+
+    def _in_given_blocks(self, sums: np.ndarray, s: np.ndarray) -> np.ndarray:
+        """The sums that the sequential cut would report, with the lengths that the scales equilibrate."""
+        backend, lifting, scales, factors = self.backend, self.lifting, self.scales, self._factors
+        count, size, given = len(lifting.form.primal), s.size, len(lifting.given.blocks)
+        out, output = np.zeros((given, COLUMNS)), backend.output
+        if (sigma := self.metric.by_entry) is not None:
+            assert backend.kept_points is not None
+            gap = (backend.iterate[size:] - output[size:]) / sigma
+            first = np.square(np.concatenate([s, gap]), dtype=float) * factors
+            second = np.square(np.concatenate([output[:size], backend.kept_points[size:]]), dtype=float)
+            second[:size] /= factors[:size]
+            second[size:] *= factors[size:]
+            third = np.square(output, dtype=float) / factors
+            sums[:, RESIDUAL:COUPLED] = np.add.reduceat([first, second, third], self._starts, axis=1).T
+            sums[:count, SUBGRADIENT:STEP] = 0
+        else:
+            sums[:count, RESIDUAL] = np.add.reduceat(
+                s * s * factors[:size], self._starts[:count], dtype=float
+            )
+            for i in range(count):
+                if scales.factors[i] is not None:
+                    span = lifting.form.primal[i].span
+                    sums[i, POINT], sums[i, COUPLED] = inner(output[span], output[span] / factors[span]), 0.0
+        out[:, RESIDUAL:STEP] = sums[:given, RESIDUAL:STEP]
+        out[:count, SUBGRADIENT] = 0
+        for i in lifting.smooth:
+            span = lifting.form.primal[i].span
+            gradient = s[span] - backend.ltb[span]
+            out[i, SUBGRADIENT] = inner(gradient, gradient * factors[span])
+        out[lifting.moved, SUBGRADIENT] = sums[given:, SUBGRADIENT]
+        # Steps in proportion to the problem, since the metric's own would overstate the rounding.
+        out[:, STEP] = (
+            np.maximum(scales.weakest / scales.length, np.sqrt(out[:, SUBGRADIENT])) / scales.length
+        )
+        mismatch = out[lifting.moved, STEP] * np.sqrt(
+            sums[given:, RESIDUAL]
+        )  # between a and the reported point
+        out[lifting.moved, RESIDUAL] = (np.sqrt(out[lifting.moved, RESIDUAL]) + mismatch) ** 2
+        out[:count, STEP] = 1 / out[:count, STEP]
+        return out
+
+    def _publish_output(self) -> None:
+        backend, given, output = self.backend, self.lifting.given, self.base.output
+        assert backend.kept_points is not None
+        output[:] = backend.output[: given.length]
+        for i, block in zip(self.lifting.moved, backend.form.blocks[len(given.blocks) :], strict=True):
+            output[given.primal[i].span] = backend.kept_points[block.span]
+
+    def publish_iterate(self) -> None:
+        self.base.iterate[:] = self.backend.iterate[: self.base.form.length]
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"iterate": self.backend.iterate, "ltv": self.backend.ltv}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        overwrite(self.backend.iterate, state["iterate"], "iterate")
+        overwrite(self.backend.ltv, state["ltv"], "ltv")

@@ -1,0 +1,183 @@
+"""A problem's own units, from the data that its terms measure from.
+
+Everything here changes with the units of the data, of an unknown or of an operator exactly as the solution
+does. It gives the first steps, and what a residual is compared with when all of its terms vanish.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..backends import Backend
+from ..model.form import Form
+from .equilibration import Factors
+from .graph import Graph
+from .lengths import Ruler
+from .start import Data, data_of, fit_baseline
+
+
+@dataclass(eq=False)
+class Scales:
+    """Rough magnitudes of each block, primal ones first, in the variables that ``factors`` equilibrate."""
+
+    factors: Factors
+    edges: np.ndarray  # see `Graph`
+    length: np.ndarray  # over which the data make the term's argument vary
+    least_length: np.ndarray  # the same by the data that vary least
+    size: np.ndarray  # the same with the data's baseline
+    energy: np.ndarray  # the term's change over its length, which is 0 for a pure constraint
+    graph: Graph = field(init=False)
+    # Gradients balance at a solution, so the weakest term sets the size of all the duals that are tied to it.
+    weakest: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.graph = Graph(self.edges, len(self.factors))
+        least = self.graph.over_component(np.minimum, np.where(self.energy > 0, self.energy, np.inf), np.inf)
+        self.weakest = np.where(
+            least < np.inf, least, self.graph.over_component(np.maximum, self.length**2, 0)
+        )
+
+    def stretched(self, ruler: Ruler, primal: np.ndarray) -> Self:
+        """The same problem, as it looks to unknowns of these lengths."""
+        reach = self.graph.load(np.concatenate([primal, np.zeros(self.length.size - primal.size)]))
+        length = np.maximum(self.length, np.concatenate([primal, reach[primal.size :]]))
+        return replace(self, length=length, energy=_energy(ruler, length))
+
+    def state(self) -> dict[str, Any]:
+        arrays = {name: getattr(self, name) for name in ("edges", "length", "least_length", "size", "energy")}
+        return arrays | {"factors": {str(j): each for j, each in enumerate(self.factors) if each is not None}}
+
+    @classmethod
+    def restored(cls, form: Form, state: dict[str, Any]) -> Self:
+        factors = [state["factors"].get(str(j)) for j in range(len(form.blocks))]
+        return cls(**state | {"factors": factors})
+
+
+def find_scales(
+    backend: Backend, factors: Factors, start: np.ndarray, edges: np.ndarray | None = None
+) -> Scales:
+    """Measure the problem of ``backend``. The flat vector ``start`` counts only where the terms hold no data."""
+    form, ruler = backend.form, Ruler(backend, factors)
+    edges = ruler.norms() if edges is None else edges
+    graph = Graph(edges, len(form.blocks))
+    with np.errstate(all="ignore"):
+        data = data_of(ruler)
+        length, least, size = _lengths(ruler, graph, data, start)
+    return Scales(factors, edges, length, least, size, _energy(ruler, length))
+
+
+def _energy(ruler: Ruler, length: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        energy = length * [_slope(ruler, index, radius) for index, radius in enumerate(length.tolist())]
+    return np.where(np.isfinite(energy), energy, 0.0)
+
+
+def _lengths(ruler: Ruler, graph: Graph, data: dict[int, Data], start: np.ndarray) -> list[np.ndarray]:
+    """The fields ``length``, ``least_length`` and ``size``."""
+    form, count = ruler.form, len(ruler.form.primal)
+    sizes, variations = np.zeros((2, graph.nodes))
+    for index, each in data.items():
+        sizes[index], variations[index] = each.size, each.variation
+    for index, left in fit_baseline(ruler, data).left.items():
+        if left < 0.1 * variations[index] and left > 100 * form.eps * sizes[index]:
+            variations[index] = left
+
+    def suggested(by_block: np.ndarray, extreme: np.ufunc) -> np.ndarray:
+        """What the blocks' lengths make of each unknown's, where 0 is no suggestion."""
+        idle = 0.0 if extreme is np.maximum else np.inf
+        own = np.where(by_block > 0, by_block, idle)
+        found = extreme(own, graph.over_edges(extreme, own[graph.tails] / graph.norms, idle))[:count]
+        return np.where(found < np.inf, found, 0.0)
+
+    def first_known(*choices: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(np.array(choices), np.argmax(np.array(choices) > 0, axis=0)[None], 0)[0]
+
+    size = suggested(sizes, np.maximum)
+    length = first_known(suggested(variations, np.maximum), size)
+    least = first_known(suggested(variations, np.minimum), suggested(sizes, np.minimum))
+    if not data:  # a bound may be idle, so it counts only where there is nothing better
+        bounds = np.array([_extent(ruler, index) for index in range(graph.nodes)])
+        least, size = suggested(bounds, np.minimum), suggested(bounds, np.maximum)
+        length = np.sqrt(least) * np.sqrt(size)
+    padding = np.zeros(graph.nodes - count)
+    while (missing := length == 0).any():  # an unknown without data matches those that it is added to
+        matched = suggested(graph.load(np.concatenate([length, padding])), np.maximum)
+        if not matched[missing].any():
+            starts = np.array([ruler.length(i, block.view(start)) for i, block in enumerate(form.primal)])
+            matched = np.where(starts > 0, starts, 1.0)
+        length = np.where(missing, matched, length)
+
+    def with_images(primal: np.ndarray) -> np.ndarray:
+        reach = graph.load(np.concatenate([primal, padding]))[count:]
+        return np.concatenate([primal, first_known(reach, sizes[count:], padding + 1)])
+
+    return [with_images(each) for each in (length, first_known(least, length), np.maximum(size, length))]
+
+
+def _extent(ruler: Ruler, index: int) -> float:
+    """A length from a term without data: its typical bound, its distance from 0, or its minimiser's."""
+    block = ruler.form.blocks[index]
+    term, origin = block.term.for_probing(), np.zeros(block.size, block.dtype)
+    ends = np.abs([np.broadcast_to(each, block.size) / ruler.unit(index) for each in term.bounds()])
+    logs = np.log(ends[(ends > 0) & (ends < np.inf)])
+    total, finite, entries = ruler.total(index, logs.sum(), logs.size, block.size)
+    if finite:
+        return math.exp(total / finite) * math.sqrt(entries)
+    if term.has_constraint:
+        outside = ruler.length(index, term.project(origin))
+        radius = min(ruler.form.team.gather(float(np.min(term.width()))))
+        return max(outside, radius if radius < math.inf else 0.0)
+    if (gradient := term.gradient(origin)) is not None and (steepness := ruler.steepness(index, gradient)):
+        curvature = ruler.steepness(index, term.gradient(ruler.noise(index, 1.0)) - gradient)
+        return steepness / curvature if curvature else 0.0
+    return 0.0
+
+
+def _slope(ruler: Ruler, index: int, radius: float) -> float:
+    """The length of a subgradient about ``radius`` from the term's data. It is 0 for a pure constraint."""
+    block = ruler.form.blocks[index]
+    term = block.term.for_probing()
+    if term.is_indicator or term.is_zero:
+        return 0.0
+    anchor = term.anchor()
+    centre = 0.0 if anchor is None else np.nan_to_num(anchor)
+    try:
+        for sign in (1, -1):  # a one-sided penalty may be flat where the first point falls
+            x = ruler.noise(index, sign * radius)
+            x += centre
+            x = term.project(x)
+            gradient = term.gradient(x)
+            found = (
+                _slope_by_prox(ruler, index, x, radius)
+                if gradient is None
+                else ruler.steepness(index, gradient)
+            )
+            if found:
+                return found
+    except Exception:  # the first iteration reports a prox that fails
+        pass
+    return 0.0
+
+
+def _slope_by_prox(ruler: Ruler, index: int, x: np.ndarray, radius: float) -> float:
+    """A short move of the prox is its step times the slope. Look for a move that is short, yet above rounding."""
+    block = ruler.form.blocks[index]
+    eps = float(np.finfo(block.dtype).eps)
+    rounding = 100 * eps * ruler.length(index, x)
+
+    def moved(step: float) -> float:
+        point = ruler.backend.prox(index, x, ruler.prox_step(index, step))
+        point -= x
+        return ruler.length(index, point)
+
+    step, jump, longest, last = radius, eps**-0.4, max(0.1 * radius, 100 * rounding), math.nan
+    for _ in range(12):
+        move = moved(step)
+        if rounding < move <= longest and not 0.5 < move / last < 2:
+            shorter = max(1e-2, 10 * rounding / move)
+            return moved(step * shorter) / (step * shorter) if shorter < 1 else move / step
+        step *= 0.7 * jump if move <= rounding else 1 / jump
+        last = move if move > rounding else math.nan
+    return 0.0

@@ -1,0 +1,198 @@
+"""Whether a point is right: its constraints row by row, and an estimate of its objective's error.
+
+Take a subgradient ``y`` of each term at a point ``b`` near its argument ``z``, and let ``s`` be their sum
+``y_f + L* y_g``. By convexity, for any minimiser ``x*``::
+
+    F(x) - F(x*)  <=  sum over the terms of [value(z) - value(b) - <y, z - b>]  +  <s, x - x*>
+
+Only ``x*`` is unknown. The origin stands in for it, and `weak_directions` looks for what that misses.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends import Backend
+from ..methods.lengths import Ruler
+from ..methods.residuals import margin
+from ..methods.scales import Scales
+from ..methods.start import FAR
+from ..model.form import Form
+from .constraints import Constraints, Violation
+
+_CHUNK = 2**15
+
+
+class Part(NamedTuple):
+    """A block's value, the size of that without any constant, its bracket above, and its constraint's violation."""
+
+    value: float
+    size: float
+    bracket: float
+    violation: Violation
+
+
+def objective(form: Form, backend: Backend) -> float:
+    """The value at the backend's output, with every constraint counted as met. It is NaN if a term has none."""
+    ruler, x = (
+        Ruler(backend, [None] * len(form.blocks)),
+        [block.view(backend.output) for block in form.primal],
+    )
+    arguments = zip(form.blocks, x + ruler.images(x), strict=True)
+    return sum(
+        ruler.total(j, block.term.value(block.term.project(z)))[0] for j, (block, z) in enumerate(arguments)
+    )
+
+
+class Certificate:
+    """A backend's output, examined as a solution of ``form``, with one product and one adjoint.
+
+    It uses no state of the method that found the point. ``thorough`` is for problems on which digits come
+    cheaply: what vanishes at the solution is then held to a much tighter bound.
+    """
+
+    def __init__(self, form: Form, backend: Backend, scales: Scales, thorough: bool) -> None:
+        self.form, self.scales, self.thorough = form, scales, thorough
+        self.ruler = ruler = Ruler(backend, scales.factors)
+        self.terms, count = [block.term.for_probing() for block in form.blocks], len(form.primal)
+        self.x, self.y = ([block.view(backend.output) for block in side] for side in (form.primal, form.dual))
+        own = [ruler.length(*each) for each in enumerate(self.x)]
+        own += [ruler.steepness(*each) for each in enumerate(self.y, count)]
+        is_primal, load = np.arange(len(own)) < count, scales.graph.load(np.array(own))
+        # How long each argument is before anything in it cancels, and a step in proportion to it.
+        self.reach = np.where(is_primal, own, load)
+        steepness = np.maximum(np.where(is_primal, 0.1 * load, own), scales.weakest / scales.length)
+        self._steps = (
+            10 * np.where(self.reach > 0, np.minimum(self.reach, scales.length), scales.length) / steepness
+        )
+        self._constraints = Constraints(ruler, scales, self.x, thorough)
+
+        arguments = ruler.images(self.x)
+        parts = [
+            self._examine(j, z, y)[0] for j, (z, y) in enumerate(zip(arguments, self.y, strict=True), count)
+        ]
+        gradients = ruler.adjoints(arguments)
+        del arguments
+        # Each unknown's subgradient of f, and its s.
+        self.subgradients, self.s = [x.copy() for x in self.x], []
+        for i, gradient in enumerate(gradients):
+            self._steps[i] = min(
+                self._steps[i], 10 * scales.length[i] / (ruler.steepness(i, gradient) or 1e-300)
+            )
+            part, s = self._examine(i, self.subgradients[i], np.negative(gradient, out=gradient))
+            parts.insert(i, part)
+            self.s.append(s)
+        self.parts = parts
+        self.size = sum(part.size for part in parts)
+        self.is_feasibility = all(term.is_indicator or term.is_zero for term in self.terms)
+        self.brackets = 0.0 if self.is_feasibility else sum(part.bracket for part in parts)
+        self.stationarity = 0.0 if self.is_feasibility else sum(map(self._stationarity, range(count)))
+
+    @property
+    def gap(self) -> float:
+        """The estimated error of the objective. It is infinite if the objective is."""
+        gap = self.brackets + self.stationarity
+        return gap if math.isfinite(gap + self.size) else math.inf
+
+    def _examine(self, index: int, z: np.ndarray, y: np.ndarray) -> tuple[Part, np.ndarray]:
+        """Overwrite ``z`` with a subgradient near ``y``. Return the block's part, and the change from ``y``."""
+        ruler, term = self.ruler, self.terms[index]
+        inside, violation, gain = z, Violation(), 0.0
+        if term.has_constraint:
+            inside = term.project(z)
+            violation, gain = self._constraints.check(index, term, z, inside, y)
+        value = ruler.total(index, term.value(inside))[0]
+        own = None if math.isfinite(value) or value == math.inf else self._subgradient(index, inside)
+        del inside
+
+        step = ruler.prox_step(index, float(self._steps[index]))
+        for start in range(0, z.size, _CHUNK):
+            part = slice(start, start + _CHUNK)
+            z[part] += y[part] * (step[part] if isinstance(step, np.ndarray) else step)
+        b = self._prox(index, z, step)
+        z -= b
+        z /= step
+        if own is None:
+            at_b, constant = ruler.total(index, term.value(b), term.constant)
+            size = abs(value - constant)
+        else:  # without a value, subgradients bound the bracket and estimate the size
+            anchor = term.anchor()
+            b -= 0 if anchor is None else np.nan_to_num(anchor)
+            size = (
+                ruler.steepness(index, z) * ruler.length(index, b)
+                if term.is_inclusion
+                else abs(ruler.inner(index, z, b))
+            )
+        change = np.subtract(z, y, out=b)
+        change *= step  # now the argument less b
+        bracket = (
+            value - at_b - ruler.inner(index, z, change)
+            if own is None
+            else ruler.inner(index, own - z, change)
+        )
+        change /= step
+        return Part(value, 0.0 if term.is_indicator else size, abs(bracket) + gain, violation), change
+
+    def _prox(self, index: int, t: np.ndarray, step: Any) -> np.ndarray:
+        backend = self.ruler.backend
+        if backend.form.blocks[index].term is self.form.blocks[index].term:
+            return backend.prox(index, t, step)
+        return np.array(self.terms[index].prox(t.copy(), step))
+
+    def _subgradient(self, index: int, z: np.ndarray) -> np.ndarray:
+        """A subgradient very near ``z``, from the shortest move of the prox that rounding leaves visible."""
+        scales, ruler = self.scales, self.ruler
+        move = 100 * self.form.eps * (ruler.length(index, z) + scales.length[index])
+        step = ruler.prox_step(
+            index, float(move * scales.length[index] / max(scales.energy[index], scales.weakest[index]))
+        )
+        return (z - self._prox(index, z, step)) / step
+
+    def _stationarity(self, i: int) -> float:
+        """``<s, x>``, where a baseline under the data does not count as a distance that x might be off by."""
+        scales, length = self.scales, self.reach[i]
+        has_baseline = scales.size[i] > FAR * scales.length[i] and length > FAR * scales.length[i]
+        return abs(self.ruler.inner(i, self.s[i], self.x[i])) * (
+            FAR * scales.length[i] / length if has_baseline else 1
+        )
+
+    def arguments(self) -> list[np.ndarray]:
+        """Every block's argument. This takes another product."""
+        return self.x + self.ruler.images(self.x)
+
+    def sensitivities(self, errors: np.ndarray) -> np.ndarray:
+        """How much each block's value changes with an error of that length in its argument."""
+        ruler, scales, found = self.ruler, self.scales, []
+        for index, (term, z) in enumerate(zip(self.terms, self.arguments(), strict=True)):
+            error, value = ruler.noise(index, errors[index]), self.parts[index].value
+            moved = ruler.total(index, *(term.value(term.project(z + sign * error)) for sign in (1, -1)))
+            change = sum(abs(each - value) for each in moved if each != math.inf)
+            found.append(
+                change
+                if math.isfinite(change)
+                else scales.energy[index] * errors[index] / scales.length[index]
+            )
+        return np.array(found)
+
+    def is_zero(self, tol: float) -> bool:
+        """Whether the objective has vanished, so that no error could be small beside it.
+
+        Every term's value must then be less than a negligible error in its argument would make it.
+        """
+        scales, eps = self.scales, self.form.eps
+        if not self.size + self.gap <= tol * scales.weakest.max():
+            return False
+        negligible = (
+            1e-9 * tol if self.thorough else margin(eps) * tol
+        ) * scales.least_length + 20 * eps * np.maximum(self.reach, scales.size)
+        changes = self.sensitivities(np.minimum(negligible, tol * scales.length))
+        return all(part.size <= change for part, change in zip(self.parts, changes, strict=True))
+
+    def rounding(self) -> float:
+        """What rounding alone may add to `gap`."""
+        errors = self.form.eps * (self.reach + self.scales.length)
+        steepness = 10 * self.scales.length / self._steps
+        return float(
+            10 * (self.sensitivities(errors).sum() + steepness @ errors) + 100 * self.form.eps * self.size
+        )
