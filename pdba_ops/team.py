@@ -1,7 +1,6 @@
 """The processes that share a solve."""
 
 import math
-import sys
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -60,12 +59,3 @@ class Team:
     def norm(self, x: np.ndarray, share: float = 1.0) -> float:
         """The norm of a whole vector."""
         return math.sqrt(self.inner(x, x, share))
-
-
-def team_for(*things: Any) -> Team:
-    """The ranks that the pylops-mpi objects among ``things`` live on, or else a team of one."""
-    if "pylops_mpi" not in sys.modules:
-        return Team()
-    from .distributed.discovery import mpi_team
-
-    return mpi_team(things) or Team()

@@ -5,14 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..backends.base import Backend, Pull, Sums
-from ..backends.reference import NumpyBackend
-from ..model.standard_form import Block, Link
-from .team import MpiTeam
+from ...adapters.mpi.team import MpiTeam
+from ...model.form import Link
+from ...terms import Parameter
+from ..base import Backend
+from ..numpy import NumpyBackend
 
 
 class InStep(Backend):
     """Goes before a serial backend. Outside the iteration, a call fails on all ranks or on none."""
+
+    _failures_seen = 0
 
     @property
     def team(self) -> MpiTeam:
@@ -23,9 +26,9 @@ class InStep(Backend):
         super().allocate(start)
         self._failures_seen = self.team.failures
 
-    def prox(self, block: Block, x: np.ndarray, tau: float) -> np.ndarray:
+    def prox(self, index: int, x: np.ndarray, tau: Parameter) -> np.ndarray:
         with self.team.together():
-            return super().prox(block, x, tau)
+            return super().prox(index, x, tau)
 
     def forward(self, link: Link, x: np.ndarray) -> dict[int, np.ndarray]:
         with self.team.together():
@@ -39,18 +42,18 @@ class InStep(Backend):
         self._failures_seen = self.team.failures
         super().refresh_ltv()  # type: ignore[safe-super]
 
-    def primal_prox(self, tau: Sequence[float], pull: Pull | None = None) -> None:
+    def primal_prox(self, steps: np.ndarray) -> None:
         if self._failures_seen != self.team.failures:  # some ranks may have been half way through a refresh
             self.refresh_ltv()
-        super().primal_prox(tau, pull)  # type: ignore[safe-super]
+        super().primal_prox(steps)  # type: ignore[safe-super]
 
-    def measure(self, tau: Sequence[float], sigma: Sequence[float]) -> Sums:
-        self.team.vouch(sum(index * math.log(step) for index, step in enumerate((*tau, *sigma), 1)))
-        return super().measure(tau, sigma)
+    def residuals(self) -> np.ndarray:
+        self.team.vouch(sum(index * math.log(step) for index, step in enumerate(self._steps.tolist(), 1)))
+        return super().residuals()
 
-    def relax(self, r: float, tau: Sequence[float]) -> None:
+    def relax(self, r: float) -> None:
         self.team.vouch(r)
-        super().relax(r, tau)  # type: ignore[safe-super]
+        super().relax(r)  # type: ignore[safe-super]
 
     def combine(self, weights: Sequence[float], vectors: Sequence[np.ndarray], *move: np.ndarray) -> None:
         self.team.vouch(sum(map(math.asinh, weights)))

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 
 def pack(error: BaseException) -> bytes:
-    """Keep the class, arguments and attributes if they can travel, and else a base class and the words."""
+    """Keep the class, arguments and attributes if they can be pickled, and else a base class and the words."""
     with suppress(Exception):
         packed = pickle.dumps((type(error), error.args, vars(error)))
         if str(unpack(packed)) == str(error):

@@ -8,7 +8,7 @@ import pylops_mpi as mpi
 import pyproximal
 
 import pdba_ops as pdba
-from pdba_ops.distributed.team import MpiTeam
+from pdba_ops.adapters.mpi.team import MpiTeam
 
 from .saving import resumes_exactly, started
 from .tools import LAST, SIZE, WORLD, random
@@ -37,7 +37,7 @@ def check_resuming_after_the_kill(folder):
     assert len(list(folder.glob("killed*rank?"))) == SIZE
 
 
-def check_failure_inside_a_foreign_collective():
+def check_failure_inside_a_users_collective():
     class Brittle(mpi.MPIFirstDerivative):
         def _rmatvec(self, x):
             if LAST:

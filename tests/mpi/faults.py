@@ -124,7 +124,7 @@ def check_bad_input_on_one_rank():
         pdba.solve(pdba.Problem(MPIL2(b=x0), MPIL21(2), gradient()))
     with all_raise(ValueError, "g: sigma of L1 must not be negative"):
         pdba.solve(pdba.Problem(None, MPIProxOperator(pp.L1(-1.0 if LAST else 1.0)), gradient()))
-    with all_raise(ValueError, "f: lower has 99 entries"):
+    with all_raise(ValueError, "f: the lower bound of Box has (35|99) entries on rank 0"):
         pdba.solve(pdba.Problem(pp.Box(np.zeros(99 if LAST else N)), MPIL21(2), gradient()))
     with all_raise(TypeError, "g is a str"):
         pdba.Problem(None, "L1" if LAST else pp.L1(), gradient())

@@ -9,8 +9,9 @@ import numpy as np
 from pylops_mpi import DistributedArray, Partition, StackedDistributedArray
 from pylops_mpi.DistributedArray import local_split
 
+from .description import SplitOperator
 from .layout import Layout, Part
-from .maps import move
+from .splits import move
 from .team import MpiTeam
 
 
@@ -41,24 +42,33 @@ def local_values(array: Any, layout: Layout) -> np.ndarray:
         own_entries(leaf.local_array, held) if held.parts[0].broadcast else leaf.local_array.ravel()
         for leaf, (held, _) in zip(_leaves(array), layout.each_part(), strict=True)
     ]
-    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+    return _joined(pieces)
 
 
 def own_entries(whole: np.ndarray, layout: Layout) -> np.ndarray:
     """This rank's entries of a vector that it has in full."""
     flat = whole.ravel()
     pieces = [flat[each.start : each.stop] for each in layout.segments() if each.rank == layout.team.rank]
-    return pieces[0] if len(pieces) == 1 else np.concatenate([flat[:0], *pieces])
+    return _joined(pieces or [flat[:0]])
+
+
+def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+    if len(pieces) == 1:
+        return pieces[0]
+    return (np.ma if any(map(np.ma.isMaskedArray, pieces)) else np).concatenate(pieces)
 
 
 def moved(values: np.ndarray, source: Layout, target: Layout) -> np.ndarray:
     """Local values, held another way. All ranks must ask together."""
     if source.holds_like(target):
         return values
-    return move(source, target)(source.team.in_common_dtype(values))
+    values = source.team.in_common_dtype(values)
+    operator = SplitOperator(move(source, target), "A change of split", False, padded=False)
+    return operator.build(values.dtype, values.dtype, False).forward(values)
 
 
 def _leaves(array: Any) -> Iterator[Any]:
+    """The DistributedArrays in a stack."""
     if isinstance(array, StackedDistributedArray):
         for member in array.distarrays:
             yield from _leaves(member)
@@ -86,24 +96,24 @@ class Wrapper:
         return template
 
     def __call__(self, values: np.ndarray) -> Any:
-        leaves = []
+        arrays = []
         for template, (held, place) in zip(self._templates, self._parts, strict=True):
             local = moved(values[place], held, Layout.of(held.team, held.parts[0]))
             leaf = copy.copy(template)
             leaf._local_array, leaf.dtype = local.reshape(template.local_shape), local.dtype
-            leaves.append(leaf)
-        return self._nested(iter(leaves), self.layout.nesting)
+            arrays.append(leaf)
+        return self._nested(iter(arrays), self.layout.nesting)
 
-    def _nested(self, leaves: Iterator[Any], nesting: Any) -> Any:
+    def _nested(self, arrays: Iterator[Any], nesting: Any) -> Any:
         if nesting is None:
-            return next(leaves)
+            return next(arrays)
         return StackedDistributedArray(
-            [self._nested(leaves, each) for each in nesting], self.layout.team.base
+            [self._nested(arrays, each) for each in nesting], self.layout.team.base
         )
 
 
 class Reader:
-    """Reads what foreign code returns into one layout. That code may split it in any way, but always the same."""
+    """Reads what a user's code returns into one layout. That code may split it in any way, but always the same."""
 
     def __init__(self, layout: Layout, name: str) -> None:
         self.layout, self.name = layout, name

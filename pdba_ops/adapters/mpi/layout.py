@@ -20,11 +20,15 @@ class Segment(NamedTuple):
 
 @dataclass(frozen=True)
 class Part:
-    """One DistributedArray. ``counts`` are each rank's entries when it is scattered."""
+    """One DistributedArray. ``counts`` are each rank's entries when it is scattered.
+
+    ``grid`` is the shape that an operator gives to a flat array.
+    """
 
     shape: tuple[int, ...]
     counts: tuple[int, ...]
     broadcast: bool = False
+    grid: tuple[int, ...] = field(default=(), compare=False)
 
     @classmethod
     def by_rows(cls, shape: Sequence[int], ranks: int, broadcast: bool = False) -> "Part":
@@ -63,7 +67,8 @@ class Layout:
 
     @classmethod
     def by_rows(cls, team: MpiTeam, dims: Sequence[int]) -> "Layout":
-        return cls.scattered(team, Part.by_rows(dims, team.size).counts)
+        part = Part.by_rows(dims, team.size)
+        return cls.of(team, Part((part.size,), part.counts, grid=part.shape))
 
     @classmethod
     def broadcast(cls, team: MpiTeam, size: int) -> "Layout":

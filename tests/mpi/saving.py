@@ -1,6 +1,7 @@
 """Checkpoints of several ranks."""
 
 import os
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -45,8 +46,11 @@ def check_a_failed_save_leaves_the_last_set(folder):
     solver, path = started(), folder / "full-disk"
     solver.run(5, checkpoint=path)
     full = mock.patch("os.fsync", side_effect=OSError(28, "No space left on device") if LAST else None)
+    with full, warnings.catch_warnings(record=True, action="always") as log:
+        assert solver.run(5, checkpoint=path).niter == 10
+    assert RANK or any("No space left" in str(each.message) for each in log)
     with full, all_raise(OSError, "No space left"):
-        solver.run(5, checkpoint=path)
+        solver.save(path)
     resumes_exactly(path, 5)
     assert len(list(folder.glob("full-disk*"))) == SIZE + 1
 

@@ -8,6 +8,7 @@ import numpy as np
 import pylops
 import pylops_mpi as mpi
 import pyproximal as pp
+import pytest
 from pylops_mpi.proximal import MPIL2, MPIL21, MPIProxOperator
 
 import pdba_ops as pdba
@@ -17,7 +18,6 @@ from .tools import (
     HELD,
     RANK,
     SIZE,
-    WORLD,
     N,
     agree,
     broadcast,
@@ -28,7 +28,6 @@ from .tools import (
     random,
     same_everywhere,
     scatter,
-    whole,
 )
 
 SERIAL_GRADIENT = pylops.Gradient(DIMS, kind="forward")
@@ -46,9 +45,9 @@ def check_denoising_on_both_backends():
 def check_denoising_runs_as_kernels_on_a_ranks_own_entries():
     solver = pdba.ProjectiveSplitting(denoising()[0], backend="compiled")
     solver.setup()
-    plan = solver._run.backend._plan
-    assert not plan.foreign and all(each.has_prox_kernel for each in plan.blocks)
-    assert solver._run.backend.iterate.size == 3 * HELD
+    plan = solver._run.method.backend._plan
+    assert not plan.called and all(each.has_prox_kernel for each in plan.blocks)
+    assert solver._run.method.backend.iterate.size == 3 * HELD
 
 
 def check_iterates_equal_the_serial_ones():
@@ -131,6 +130,7 @@ def check_least_squares_with_an_operator_and_its_warm_start():
     problem = pdba.Problem(f, MPIL21(2, 0.1), gradient())
     result, _ = agree(problem, pdba.Problem(serial, pp.L21(2, 0.1), SERIAL_GRADIENT), tol=1e-7)
     assert pdba.solve(problem, result.x, result.y, tol=1e-5).niter <= 2
+    assert pdba.solve(problem, result.x, result.y.copy(), tol=1e-5).niter > 2
 
 
 def check_a_broadcast_unknown_takes_any_term():
@@ -268,9 +268,23 @@ def check_one_all_reduce_an_iteration_and_two_for_pdba():
         assert set(np.diff(counts)) == {expected}
 
 
-def check_a_communicator_of_some_ranks():
-    comm = WORLD.Split(RANK % 2)
-    b = random(9, RANK % 2)
-    steps = 2.0 * mpi.MPIFirstDerivative(9, kind="forward", base_comm=comm)
-    result = pdba.solve(pdba.Problem(pp.L2(b=b), pp.L1(0.2), steps), tol=1e-8)
-    assert np.allclose(whole(result.x), pdba.prox.TV1D(0.4).prox(b, 1.0), atol=1e-6)
+def check_named_terms():
+    b, serial = random(N, 17), pylops.FirstDerivative(DIMS, 0, kind="forward")
+
+    def named(data, derivative):
+        f = {"smooth": pp.L2(), "spikes": pp.L1(0.4)}
+        g = {"fit": pp.L2(b=data), "tv": pp.L1(0.2)}
+        identity = pylops.Identity(N)
+        return pdba.Problem(
+            f, g, {"fit": {"smooth": identity, "spikes": identity}, "tv": {"smooth": derivative}}
+        )
+
+    problem = named(scatter(b), mpi.MPIFirstDerivative(DIMS, kind="forward"))
+    result = pdba.solve(problem, {"spikes": scatter(np.zeros(N))}, tol=1e-8)
+    expected = pdba.solve(named(b, serial), tol=1e-8)
+    for name in ("smooth", "spikes"):
+        close(result.x[name], expected.x[name], 1e-5)
+    close(result.y["fit"], expected.y["fit"], 1e-5)
+    assert result.values == pytest.approx(expected.values, rel=1e-5)
+    same_everywhere(result.values)
+    assert pdba.solve(problem, result.x, result.y, tol=1e-5).niter <= 2

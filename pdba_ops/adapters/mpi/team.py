@@ -17,14 +17,14 @@ import numpy as np
 from mpi4py import MPI
 from mpi4py.run import set_abort_status
 
-from ..arrays import is_single, working_dtype
-from ..team import Team
+from ...arrays import is_single, working_dtype
+from ...team import Team
 from .errors import pack, unpack
 
 _FAULT, _CALL, _CALL_SQUARED, _CLAIM, _CLAIM_SQUARED, _WISHES, _HEADER = 0, 1, 2, 3, 4, 5, 9
 _TOTAL, _CHECK, _CLOSE, _KINDS = range(4)
 _TAGS = 32768  # the fewest that MPI promises
-_KEY = MPI.Comm.Create_keyval()
+_KEY = MPI.Comm.Create_keyval(delete_fn=lambda base, key, team: team.free())
 _OUT_OF_STEP = (
     "The MPI ranks are out of step. Every rank must build the same problem and make the same solver calls."
 )
@@ -61,10 +61,15 @@ class MpiTeam(Team):
 
     @classmethod
     def of(cls, base: Any) -> Self:
-        """The one team of a communicator."""
+        """The one team of a communicator, which ends with it."""
         if base.Get_attr(_KEY) is None:
             base.Set_attr(_KEY, cls(base))
         return base.Get_attr(_KEY)
+
+    def free(self) -> None:
+        """Give back the duplicate. MPI allows only a few thousand communicators at a time."""
+        atexit.unregister(self._abort_after_a_lone_error)
+        self.comm.Free()
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -83,6 +88,10 @@ class MpiTeam(Team):
         self.check()
         return self.comm.allgather(value)
 
+    def pool(self, items: list[Any]) -> list[Any]:
+        """Every rank's ``items``, end to end."""
+        return [item for theirs in self.gather(items) for item in theirs]
+
     def in_common_dtype(self, vector: np.ndarray) -> np.ndarray:
         """``vector`` in the widest dtype that any rank has it in. This is also a `check`."""
         is_complex, double = self.total(
@@ -91,8 +100,9 @@ class MpiTeam(Team):
         return vector.astype(working_dtype(not double, is_complex > 0), copy=False)
 
     def add_up(self, vector: np.ndarray) -> np.ndarray:
-        """The sum over the ranks of a long vector."""
-        out = self.in_common_dtype(vector).copy()
+        """The sum over the ranks of a long vector, which has one dtype on all."""
+        out = vector.copy()
+        self.check()
         self.comm.Allreduce(MPI.IN_PLACE, out)
         return out
 
@@ -119,6 +129,10 @@ class MpiTeam(Team):
 
     @contextmanager
     def together(self, closing: bool = True) -> Iterator[None]:
+        if not self.comm:
+            raise ValueError(
+                "This problem's communicator has been freed. Free it only after the last solver call."
+            )
         self._depth += 1
         if self._depth == 1:
             self._last_met = time.monotonic()

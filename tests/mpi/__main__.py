@@ -1,4 +1,4 @@
-"""Run checks on all ranks: ``python -m mpi_ranks FOLDER MODULE[:PREFIX]...``. A failure sets the exit status."""
+"""Run checks on all ranks: ``python -m tests.mpi FOLDER MODULE[:PREFIX]...``. A failure sets the exit status."""
 
 import importlib
 import inspect

@@ -1,4 +1,4 @@
-"""Distributed solves under a real mpiexec. Ranks are slow to start, so one job runs many checks of mpi_ranks."""
+"""Distributed solves under a real mpiexec. Ranks are slow to start, so one job runs many checks."""
 
 import importlib.util
 import os
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-TESTS = Path(__file__).parent
+ROOT = Path(__file__).parents[2]
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent)
 ON_LOOPBACK = {"UCX_TLS": "self,sm", "FI_PROVIDER": "shm"}
 # Waiting ranks sleep, since they may outnumber the cores, and PyLops skips its slow import of JAX.
@@ -33,11 +33,11 @@ def job(ranks, folder, *checks, ending=None):
         str(ranks),
         sys.executable,
         "-m",
-        "mpi_ranks",
+        "tests.mpi",
     ]
     done = subprocess.run(
         [*command, folder, *checks, *([ending] if ending else [])],
-        cwd=TESTS,
+        cwd=ROOT,
         env=os.environ | ON_LOOPBACK | FRUGAL | {"MPIEXEC_TIMEOUT": "400"},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
@@ -59,6 +59,7 @@ def test_one_rank(tmp_path):
         "answers:denoising",
         "answers:iterates",
         "answers:a_broadcast",
+        "parameters:a_weight",
         "faults",
         "saving:a_resumed",
     )
@@ -66,14 +67,16 @@ def test_one_rank(tmp_path):
 
 @needs_mpi
 def test_two_ranks_and_a_kill_during_a_save(tmp_path):
-    job(2, tmp_path, "answers", "faults", "saving", ending="ends:kill")
-    output = job(2, tmp_path, "ends:resuming", "manual", ending="ends:failure_inside")
+    job(2, tmp_path, "answers", "parameters", "scaling", "faults", "saving", ending="ends:kill")
+    output = job(
+        2, tmp_path, "ends:resuming", "release", "manual", "communicators:freed", ending="ends:failure_inside"
+    )
     assert "ZeroDivisionError: on purpose" in output and "MPI rank 1 failed" in output
 
 
 @needs_mpi
 def test_three_ranks_and_a_rank_that_dies_alone(tmp_path):
-    checks = "products", "answers:denoising", "answers:iterates", "answers:ranks", "answers:a_communicator"
+    checks = "products", "answers:denoising", "answers:iterates", "answers:ranks", "communicators:each"
     output = job(3, tmp_path, *checks, "faults:an_exception", "faults:bad_input", ending="lone_error")
     assert "gamma is -1" in output
 
@@ -82,6 +85,6 @@ def test_a_serial_solve_imports_no_mpi():
     script = (
         "import sys, numpy, pyproximal, pdba_ops\n"
         "pdba_ops.solve(pdba_ops.Problem(pyproximal.L2(b=numpy.ones(3)), pyproximal.L1()))\n"
-        "sys.exit(any(name in sys.modules for name in ('mpi4py', 'pylops_mpi', 'pdba_ops.distributed')))"
+        "sys.exit(any(name in sys.modules for name in ('mpi4py', 'pylops_mpi', 'pdba_ops.adapters.mpi')))"
     )
     subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | FRUGAL, timeout=120)

@@ -5,7 +5,7 @@ import pylops
 import pylops_mpi as mpi
 
 import pdba_ops as pdba
-from pdba_ops.distributed.operators import knows_its_split
+from pdba_ops.adapters.mpi.operators import knows_its_split
 
 from .tools import RANK, SIZE, broadcast, close, random, scatter, whole
 

@@ -43,3 +43,6 @@ def check_the_docs(folder):
     with contextlib.chdir(folder):
         exec("\n".join(blocks), names)
     assert names["result"].converged
+    with contextlib.chdir(folder):
+        exec((ROOT / "tests/release/manual/mpi.txt").read_text(), released := {})
+    assert released["result"].converged

@@ -1,0 +1,1 @@
+"""The backends on one rank of several, and the way from a distributed problem to them and back."""
