@@ -1,9 +1,8 @@
 """The problem as the user writes it."""
 
 from collections.abc import Iterator
+from numbers import Number
 from typing import Any
-
-import numpy as np
 
 from ..adapters import operators
 from ..adapters.teams import team_for
@@ -147,7 +146,8 @@ def _row(k: int, row: Any, name: str, f: Terms, g: Terms) -> list[Entry]:
         return [(k, i, entry, f.label(name, i)) for i, entry in found if entry is not None]
     if not _is_row(row) and len(f) == 1:
         return [] if row is None else [(k, 0, row, name)]
-    _refuse_numbers(row, name)
+    if name != "L":  # a number in a flat list is refused as an operator
+        _refuse_numbers(row, name)
     if not _is_row(row) or len(row) != len(f):
         cure = f"Pass {name} as a dict from the names of f to operators" if f.named else _wanted(f, g)
         raise ValueError(f"L is ragged at {name}. {cure}, with None for no coupling.")
@@ -158,5 +158,5 @@ def _refuse_numbers(row: Any, name: str) -> None:
     first = row
     while isinstance(first, list | tuple) and first:
         first = first[0]
-    if first is not row and np.isscalar(first):
+    if first is not row and isinstance(first, Number):
         raise TypeError(f"{name} is a nested list of numbers. Pass a matrix as numpy.array({name}).")

@@ -7,6 +7,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pylops
 import pyproximal as pp
 import pytest
 
@@ -159,3 +160,28 @@ def test_version_1_files_still_open(kind):
     result = solver.run(tol=1e-3)
     assert result.converged and len(result.history) == result.niter > 12
     np.testing.assert_allclose(result.x, pdba.solve(SMALL, tol=1e-9).x, atol=1e-2)
+
+
+def test_a_run_of_many_terms_loads_what_it_saved(tmp_path):
+    picks = [pylops.Restriction(64 * 64, np.arange(31 * k, 31 * k + 40)) for k in range(130)]
+    problem = pdba.Problem(pp.L2(), [pp.L2(b=np.full(40, k % 4.0)) for k in range(130)], picks)
+    saved = pdba.solve(problem, tol=0, niter=2, checkpoint=tmp_path / "run", backend="numpy")
+    solver = pdba.ProjectiveSplitting(problem, backend="numpy")
+    solver.load(tmp_path / "run")
+    np.testing.assert_array_equal(solver.run(0).x, saved.x)
+
+
+@pytest.mark.parametrize(
+    ("kind", "factor", "tol"),
+    [("tuned", 1e8, 1e-7), ("fixed", 1e8, 1e-7), ("nearest", 1e8, 1e-4), ("C1", 3, 1e-2)],
+)
+def test_a_file_from_larger_data_is_judged_by_the_new_problem(kind, factor, tol, tmp_path):
+    def solver(scale):
+        return SOLVERS[kind](pdba.Problem(pp.L2(b=scale * RAMP), pp.L1(0.5)))
+
+    solver(factor).solve(tol=0, niter=30, checkpoint=tmp_path / "run")
+    resumed = solver(1)
+    resumed.load(tmp_path / "run")
+    result = resumed.run(tol=tol)
+    assert result.converged
+    np.testing.assert_allclose(result.x, np.maximum(RAMP - 0.5, 0), atol=10 * tol)

@@ -176,3 +176,16 @@ def test_a_real_image_behind_a_complex_operator_stays_quiet():
             (pp.Box(-np.inf, np.inf), pp.L2(b=SINE), F.H),
         ]:
             assert form_of(f, g, L, np.zeros(32)).primal[0].dtype == float
+
+
+def test_the_check_of_a_real_start_counts_its_products():
+    calls, matrix = [], A + 1j * A[::-1]
+    L = pl.FunctionOperator(
+        lambda x: calls.append("L") or matrix @ x,
+        lambda y: calls.append("L*") or matrix.conj().T @ y,
+        6,
+        4,
+        dtype=complex,
+    )
+    form = form_of(None, pp.L2(b=matrix @ np.ones(4)), L, np.zeros(4))
+    assert form.products() == (calls.count("L"), calls.count("L*"))
