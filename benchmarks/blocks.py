@@ -8,9 +8,10 @@ import pyproximal as pp
 
 import pdba_ops as pdba
 
+from .converging import set_up_and_iteration
 from .options import add_solver_options, solver_options
 from .tables import row, table
-from .timing import hardware, timed
+from .timing import hardware
 
 SIZE, ITERATIONS = 8, 50
 
@@ -32,21 +33,6 @@ def chain(count: int) -> pdba.Problem:
     return pdba.Problem(f, [pp.L1(0.5) for _ in grid], grid)
 
 
-def seconds(build: partial, options: dict[str, str]) -> tuple[float, float]:
-    """The time from nothing to the end of the first iteration, and that of each further one."""
-    _, first = timed(lambda: pdba.solve(build(), tol=0, niter=1, **options))
-    solver = pdba.ProjectiveSplitting(build(), **options)
-
-    def further() -> float:
-        solver.setup(tol=0)
-        start = solver.run(1)
-        end = solver.run(ITERATIONS)
-        return (end.time - start.time) / (end.niter - start.niter)
-
-    further()
-    return first, float(np.median([further() for _ in range(3)]))
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.blocks", description=__doc__)
     parser.add_argument("--counts", nargs="+", type=int, default=[10, 100, 1000])
@@ -57,7 +43,9 @@ def main() -> None:
     for build in (many_terms, chain):
         before = None
         for count in given.counts:
-            now = 1e3 * np.array(seconds(partial(build, count), solver_options(given)))
+            now = 1e3 * np.array(
+                set_up_and_iteration(partial(build, count), ITERATIONS, **solver_options(given))
+            )
             growth = ["", ""] if before is None else now / before
             row(build.__name__.replace("_", " "), count, now[0], growth[0], now[1], growth[1])
             before = now

@@ -1,9 +1,11 @@
 """Our time to a right ``CONVERGED``, and the memory on the way."""
 
+import time
 import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from statistics import median
 from typing import Any
 
 import pdba_ops as pdba
@@ -39,6 +41,21 @@ def converge(case: Case, optimum: float, **options: Any) -> Run:
     result, seconds = timed(partial(case.solve, **options))
     metric, error = getattr(result, "metric", ""), case.error(result.x, optimum)
     return Run(result.status.name, metric, result.backend, result.niter, error, seconds)
+
+
+def set_up_and_iteration(
+    build: Callable[[], pdba.Problem], count: int, **options: Any
+) -> tuple[float, float]:
+    """The seconds from ``build`` to the end of the first iteration, and those of each of the next ``count``."""
+    _, first = timed(lambda: pdba.solve(build(), tol=0, niter=1, **options))
+    solver, times = pdba.ProjectiveSplitting(build(), **options), []
+    for _ in range(4):
+        solver.setup(tol=0)
+        solver.run(1)
+        began = time.perf_counter()
+        done = solver.run(count).niter - 1
+        times.append((time.perf_counter() - began) / done)
+    return first, median(times[1:])
 
 
 def peak_vectors(solve: Callable[[], pdba.Result]) -> float:

@@ -14,11 +14,11 @@ import pyproximal
 import pdba_ops as pdba
 
 from . import apart, operator_problems
-from .converging import peak_vectors
+from .converging import peak_vectors, set_up_and_iteration
 from .inpainting_problem import Inpainting, Step, primal_dual_steps
 from .suite import catalogue
 from .tables import row, table
-from .timing import hardware, median_seconds, timed
+from .timing import hardware, median_seconds
 
 
 def our_steps(solver: pdba.PDBA | pdba.ProjectiveSplitting, count: int) -> Step:
@@ -140,11 +140,12 @@ def growth(sides: tuple[int, int] = (256, 810)) -> None:
     )
     for (name, metric), build in builders.items():
         for side in sides:
-            solve = partial(pdba.solve, build(side), tol=0, metric=metric)
-            (result, first), (_, longer) = (timed(partial(solve, niter=niter)) for niter in (1, 41))
-            unknowns = np.size(result.x)
+            problem = build(side)
+            first, each = set_up_and_iteration(lambda problem=problem: problem, 40, metric=metric)
+            solve = partial(pdba.solve, problem, tol=0, metric=metric)
+            unknowns = np.size(solve(niter=1).x)
             peaks = [peak_vectors(partial(solve, niter=niter)) for niter in (20, 100)]
-            row(name, metric, unknowns, round(1e3 * first), 1e9 * (longer - first) / 40 / unknowns, *peaks)
+            row(name, metric, unknowns, round(1e3 * first), 1e9 * each / unknowns, *peaks)
 
 
 def first_solve(name: str) -> tuple[float, str]:
