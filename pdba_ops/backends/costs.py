@@ -18,6 +18,8 @@ _KERNELS = 500.0, 100.0, 1.8
 _LAUNCHES, _PROX = 8_000.0, 2.0
 # For each stored number, in a product and its adjoint.
 _BAND, _DENSE, _SPARSE = 0.3, 0.25, 1.4
+# For each real of the formulas that take much longer than a pass: in NumPy, and in kernels.
+_SLOW_FORMULAS = {"logistic": (220.0, 25.0), "poisson": (18.0, 7.0)}
 
 
 def can_compile() -> bool:
@@ -50,7 +52,7 @@ def has_kernels(form: Form) -> bool:
     return terms and all(link_bands(link) is not None for link in form.links)
 
 
-def bands_cost(bands: Iterable[Any]) -> float:
+def _bands_cost(bands: Iterable[Any]) -> float:
     """A product with these bands and one with their adjoints."""
     total = 0.0
     for band in bands:
@@ -68,17 +70,19 @@ def cost(form: Form, name: str) -> float:
     compiled = name == "compiled" and can_compile()
     once, a_block, a_real = _KERNELS if compiled else _NUMPY
     total = once + a_block * len(form.blocks) + a_real * form.length
-    if not compiled:
-        return total + _PROX * form.length + sum(map(_map_cost, form.links))
     for link in form.links:
-        bands = link_bands(link)
-        total += _LAUNCHES + _map_cost(link) if bands is None else sum(map(bands_cost, bands))
-    return total + sum(_prox_cost(block) for block in form.blocks if block.term.kernel() is None)
+        bands = link_bands(link) if compiled else None
+        total += compiled * _LAUNCHES + _map_cost(link) if bands is None else sum(map(_bands_cost, bands))
+    return total + sum(_prox_cost(block, compiled) for block in form.blocks)
 
 
 def _map_cost(link: Link) -> float:
     return link.map.cost + sum(branch.inner.cost for branch in link.branches if branch.inner is not None)
 
 
-def _prox_cost(block: Block) -> float:
-    return _LAUNCHES + _PROX * (block.span.stop - block.span.start)
+def _prox_cost(block: Block, compiled: bool) -> float:
+    parts, passes = block.term.kernel(), _PROX * (block.span.stop - block.span.start)
+    if parts is None:
+        return compiled * _LAUNCHES + passes
+    slow = [(part, _SLOW_FORMULAS[formula.name]) for part, formula in parts if formula.name in _SLOW_FORMULAS]
+    return (not compiled) * passes + sum((part.stop - part.start) * each[compiled] for part, each in slow)

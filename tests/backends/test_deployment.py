@@ -164,7 +164,7 @@ for backend in ("auto", "compiled"):
     assert result.backend == "numpy" and np.allclose(result.x, np.maximum(b - 1, 0), atol=1e-2)
 step = np.repeat([0.0, 1.0], 6000)
 assert np.allclose(pdba.prox.TV1D(600.0).prox(step, 1.0), 0.1 + 0.8 * step)
-assert np.allclose(pdba.tv.denoise(np.tile([0.0, 0.0, 1.0, 1.0], (3, 1)), 0.2).x, [0.1, 0.1, 0.9, 0.9], atol=1e-2)
+assert np.allclose(pdba.tv.denoise(np.tile([0.0, 0.0, 1.0, 1.0], (3, 1)), 0.2), [0.1, 0.1, 0.9, 0.9], atol=1e-2)
 """
 
 

@@ -164,6 +164,29 @@ def test_a_prox_outside_the_iteration_equals_the_terms_own(dtype):
         np.testing.assert_array_equal(given, x)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_losses_keep_their_digits_at_all_scales(dtype):
+    sizes = 10.0 ** np.arange(-12, 13, 0.5)
+    x, tau = (each.ravel().astype(dtype) for each in np.meshgrid(np.r_[-sizes, 0, sizes], sizes))
+    for loss in (pdba.prox.Logistic(), pdba.prox.Poisson(3.0), pdba.prox.Hinge(), pp.Huber(0.5)):
+        form = form_of(loss, pp.L1(), pl.Identity(x.size, dtype=dtype), x)
+        found = started(form, "compiled").prox(0, x, tau)
+        exact = form_of(loss, pp.L1(), pl.Identity(x.size), x.astype(float)).primal[0].term
+        # Any error must be within what rounding the argument can cause.
+        eps = 8 * np.finfo(dtype).eps
+        low, high = (
+            exact.prox(x + sign * eps * np.abs(x, dtype=float), tau.astype(float)) for sign in (-1, 1)
+        )
+        assert np.all((low - eps * np.abs(low) <= found) & (found <= high + eps * np.abs(high))), loss
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_poisson_kernel_stays_inside_its_domain(dtype):
+    x = np.full(5, -1e12, dtype)
+    form = form_of(pdba.prox.Poisson(1.0, background=2.0), pp.L1(), pl.Identity(5, dtype=dtype), x)
+    np.testing.assert_array_equal(started(form, "compiled").prox(0, x, 1e-12), np.nextafter(0 * x - 2, 0 * x))
+
+
 def test_a_problem_stacked_by_hand_runs_as_kernels():
     rng = np.random.default_rng(3)
     stack = pl.VStack([pl.Identity(20), gradient((4, 5))], forceflat=True)

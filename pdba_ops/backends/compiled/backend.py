@@ -12,6 +12,7 @@ from ..base import OUTPUT
 from ..numpy import Views, add_adjoints, add_images
 from ..sums import COLUMNS, COUPLED
 from .kernels import cut
+from .kernels.tasks import ADDED, AFRESH, ARGUMENT, CARRIED, FINISH, FUSED, RELAX
 from .kernels.workspace import FACTORS, FIRST_SUM, ROW, Workspace, address
 from .outside import REALS_A_THREAD, KernelsOutsideTheCut
 from .plan import Plan
@@ -110,12 +111,12 @@ class CompiledBackend(KernelsOutsideTheCut):
 
     def _settle(self) -> None:
         if self._is_waiting:
-            self._pass(self._schedule.relax, cut.RELAX, self.form.length)
+            self._pass(self._schedule.relax, RELAX, self.form.length)
             self._end_waiting()
 
     def _end_waiting(self) -> None:
         self._w.waiting.fill(0)
-        self._w.refresh, self._is_waiting = cut.CARRIED, False
+        self._w.refresh, self._is_waiting = CARRIED, False
 
     def relax(self, r: float) -> None:
         self._settle()
@@ -126,13 +127,13 @@ class CompiledBackend(KernelsOutsideTheCut):
         self._settle()
         self._count(0, 1)
         if self._schedule.sweep is not None:
-            self._w.refresh, self._is_waiting = cut.AFRESH, True
+            self._w.refresh, self._is_waiting = AFRESH, True
             return
         self._before_products(self._x, True)
         duals = Views(self.form, self._x).dual if self._plan.called else []
         for block, plan, jobs in zip(self.form.primal, self._plan.primal, self._schedule.primal, strict=True):
             add_adjoints(plan.called, duals, block.view(self._ltv))
-            self._pass(jobs, cut.RELAX, plan.length, refresh=cut.ADDED if plan.called else cut.AFRESH)
+            self._pass(jobs, RELAX, plan.length, refresh=ADDED if plan.called else AFRESH)
 
     def primal_prox(self, steps: np.ndarray) -> None:
         self._steps[...] = steps
@@ -140,9 +141,7 @@ class CompiledBackend(KernelsOutsideTheCut):
             return
         for i, (block, plan) in enumerate(zip(self.form.primal, self._plan.primal, strict=True)):
             t = None if plan.has_prox_kernel else self._argument_of(block)
-            self._pass(
-                self._schedule.primal[i], cut.FUSED if t is None else cut.ARGUMENT, plan.length, given=t
-            )
+            self._pass(self._schedule.primal[i], FUSED if t is None else ARGUMENT, plan.length, given=t)
             self._w.waiting[i] = 0
             if t is not None:
                 block.view(self._next)[...] = block.prox(t.view(block.dtype), self._step_of(i))
@@ -186,20 +185,20 @@ class CompiledBackend(KernelsOutsideTheCut):
                 ((_, z),) = plan.lone.forward(self._new_views().primal[plan.lone.primal])
                 image = self._reals(z, block.size, block.dtype)
             t = None if plan.has_prox_kernel else self._argument_of(block)
-            self._pass(jobs, cut.FUSED if t is None else cut.ARGUMENT, plan.length, image=image, given=t)
+            self._pass(jobs, FUSED if t is None else ARGUMENT, plan.length, image=image, given=t)
             self._w.waiting[k] = 0
             if t is not None:
                 b = self._reals(
                     block.prox(t.view(block.dtype), 1 / self._step_of(k)), block.size, block.dtype
                 )
-                self._pass(jobs, cut.FINISH, plan.length, given=b)
+                self._pass(jobs, FINISH, plan.length, given=b)
 
     def _own_sums(self) -> np.ndarray:
         if self._schedule.sweep is None:
             self._stationarity_passes()
         else:
             for jobs in self._schedule.sweep:
-                self._pass(jobs, cut.FUSED, self.form.length)
+                self._pass(jobs, FUSED, self.form.length)
         self._end_waiting()
         self._count(0, 1)
         cut.add_up(self._w)
@@ -220,7 +219,7 @@ class CompiledBackend(KernelsOutsideTheCut):
                     coupled,
                 )
             jobs = self._schedule.stationarity[i]
-            self._pass(jobs, cut.FUSED, plan.length, image=image, image_is_one_link=plan.lone is not None)
+            self._pass(jobs, FUSED, plan.length, image=image, image_is_one_link=plan.lone is not None)
 
     def run(self, loop: Callable[..., Any], *arguments: Any) -> Any:
         w, schedule = self._w, self._schedule

@@ -16,8 +16,9 @@ from ...jit import kernel
 from .. import base
 from ..sums import COLUMNS
 from .kernels import SOURCES, helper
-from .kernels.cut import AFRESH, CARRIED, FUSED, RELAX, add_up
+from .kernels.cut import add_up
 from .kernels.machine import address_of, call
+from .kernels.tasks import AFRESH, CARRIED, FUSED, RELAX
 from .kernels.workspace import WorkspaceType
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}

@@ -11,6 +11,7 @@ from ...model.form import Link
 from ...terms.base import Parameter
 from ..base import Backend
 from .kernels import cut
+from .kernels.tasks import PRODUCT, PROX
 from .kernels.vectors import combine, fold, gram
 from .kernels.workspace import ROW, Workspace, address
 from .plan import Plan
@@ -56,14 +57,14 @@ class KernelsOutsideTheCut(Backend):
             factors, tau = self._reals(tau, block.size, self.form.real_dtype), 1.0
             factors = factors.repeat(2) if block.dtype.kind == "c" else factors
         step, jobs = np.array([tau], np.float64), self._schedule.proxes[index]
-        self._launch(cut.job, jobs, out.size, stage=cut.PROX, target=out, factors=factors, numbers=step)
+        self._launch(cut.job, jobs, out.size, stage=PROX, target=out, factors=factors, numbers=step)
         return out.view(block.dtype)
 
     def _add_product(self, link: Link, j: int, adjoint: bool, x: np.ndarray, out: np.ndarray) -> None:
         rows, target = self._plan.rows[link][j, adjoint], real_view(out)
         block = self.form.dual[j] if adjoint else self.form.primal[link.primal]
         self._launch(
-            cut.job, range(-(-target.size // ROW)), target.size, stage=cut.PRODUCT,
+            cut.job, range(-(-target.size // ROW)), target.size, stage=PRODUCT,
             first=rows.start, count=len(rows), target=target, length=target.size,
             source=self._reals(x, block.size, block.dtype), shift=int(block.span.start),
         )  # fmt: skip

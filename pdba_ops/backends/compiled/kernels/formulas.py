@@ -98,13 +98,10 @@ def _prox_row(values: Pointer, steps: Pointer, tile: Pointer) -> None:
     """Any formula on single entries, in place."""
     n, kind, third = tile[LENGTH], tile[KIND], pointer(tile[THIRD], values)
     first, second = pointer(tile[FIRST], values), pointer(tile[SECOND], values)
-    if kind in (POISSON, LOGISTIC):
+    if kind == POISSON:
         for j in range(n):  # entry by entry, in double precision
             x, scaled = np.float64(values[j]), np.float64(steps[j]) * first[j]
-            if kind == POISSON:
-                poisson(values, j, x, scaled, np.float64(second[j]), np.float64(third[j]))
-            else:
-                values[j] = logistic(x, scaled, np.float64(second[j]), np.float64(third[j]))
+            poisson(values, j, x, scaled, np.float64(second[j]), np.float64(third[j]))
         return
     for j in range(0, n, LANES):
         t, tau = load(values, j, n), load(steps, j, n)
@@ -112,6 +109,8 @@ def _prox_row(values: Pointer, steps: Pointer, tile: Pointer) -> None:
             t = short_prox(t, tau, j, n, kind, first, second)
         elif kind == HUBER:
             t = huber(t, tau * load(first, j, n), load(second, j, n), load(third, j, n), tile[IS_COMPLEX])
+        elif kind == LOGISTIC:
+            t = logistic(t, tau * load(first, j, n), load(second, j, n), load(third, j, n))
         else:
             t = hinge(t, tau * load(first, j, n), load(second, j, n), load(third, j, n))
         store(values, j, n, t)
@@ -161,7 +160,10 @@ def _fold_extras(values: Pointer, stride: int, tile: Pointer, steps: Pointer) ->
 def prox_tile(
     values: Pointer, stride: int, tile: Pointer, step: float, factors: Pointer, inverted: bool, spare: Pointer
 ) -> None:
-    """Any prox on a tile, in place. Its steps are ``step`` times the ``factors``, if any, or one over that."""
+    """Any prox on a tile, in place. Its steps are ``step`` times the ``factors``, if any, or one over that.
+
+    Pass ``inverted`` as a NumPy boolean: numba would compile the function anew for each literal.
+    """
     n = tile[LENGTH]
     for j in range(0, n, LANES):
         tau = step * load(factors, j, n) if address_of(factors) else filled(values, step)

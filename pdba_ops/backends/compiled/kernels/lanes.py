@@ -4,6 +4,7 @@ A loop on `Lanes` may branch on a tile's settings and still runs as vector code,
 LLVM splits the eight lanes to fit the registers that there are.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .machine import INT32, instruction, llvm_call
+from .machine import INT32, INT64, instruction, llvm_call
 
 LANES = 8
 Values = Any  # what a kernel holds in `Lanes`
@@ -149,6 +150,37 @@ def wide(typing_context: Any, lanes: Any) -> Any:
     """The same in float64, for sums."""
     vector = ir.VectorType(ir.DoubleType(), LANES)
     return instruction(Lanes(types.float64), (lanes,), lambda context, builder, x: builder.fpext(x, vector))
+
+
+@intrinsic
+def narrow(typing_context: Any, lanes: Any, like: Any) -> Any:
+    """The same in the precision of other lanes."""
+    return instruction(like, (lanes, like), lambda context, builder, x, other: builder.fptrunc(x, other.type))
+
+
+@intrinsic
+def power_of_two(typing_context: Any, lanes: Any) -> Any:
+    """``2^k`` in float64, for whole numbers from -1022 to 1023."""
+
+    def emit(context: Any, builder: Any, k: Any) -> Any:
+        # Adding 2^52 leaves the exponent in the lowest bits.
+        bits = builder.bitcast(builder.fadd(k, k.type(2.0**52 + 1023)), ir.VectorType(INT64, LANES))
+        return builder.bitcast(builder.shl(bits, bits.type(52)), k.type)
+
+    return instruction(lanes, (lanes,), emit)
+
+
+@intrinsic
+def rough_log(typing_context: Any, lanes: Any) -> Any:
+    """The logarithm of positive float64, up to 0.06 too low, read from the leading bits."""
+
+    def emit(context: Any, builder: Any, x: Any) -> Any:
+        bits = builder.bitcast(x, ir.VectorType(INT64, LANES))
+        leading = builder.trunc(builder.lshr(bits, bits.type(32)), ir.VectorType(INT32, LANES))
+        exponent = builder.fsub(builder.sitofp(leading, x.type), x.type(1023.0 * 2**20))
+        return builder.fmul(exponent, x.type(math.log(2) / 2**20))
+
+    return instruction(lanes, (lanes,), emit)
 
 
 @intrinsic

@@ -5,14 +5,34 @@ from typing import Any
 
 import numpy as np
 
-from . import helper, inlined
-from .lanes import Values, root, swapped, where_greater
+from . import inlined
+from .lanes import (
+    Values,
+    narrow,
+    power_of_two,
+    root,
+    rough_log,
+    swapped,
+    total,
+    where_greater,
+    wide,
+    wide_zeros,
+)
+
+# Adding this rounds to a whole number. log 2 comes in two parts, of which multiples of the first are exact.
+_ROUNDER, _LOG_2_HIGH, _LOG_2_LOW = 1.5 * 2.0**52, 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_TAYLOR = tuple(1 / math.factorial(power + 1) for power in range(14))  # of (exp(r) - 1) / r
+
+
+@inlined
+def _absolute(x: Values) -> Values:
+    return where_greater(x, 0, x, 0 - x)
 
 
 @inlined
 def huber(x: Values, t: Values, centre: Values, alpha: Values, is_complex: int) -> Values:
     offset = x - centre
-    distance = where_greater(offset, 0, offset, 0 - offset)
+    distance = _absolute(offset)
     if is_complex:
         distance = root(offset * offset + swapped(offset * offset))
     return centre + offset * where_greater(distance, alpha + t, 1 - t / distance, alpha / (alpha + t))
@@ -38,31 +58,40 @@ def poisson(out: Any, j: int, x: float, t: float, r: float, b: float) -> None:
         out[j] = np.nextafter(out[j], np.float32(np.inf))
 
 
-@helper
-def logistic(x: float, t: float, gain: float, shift: float) -> float:
-    """The margin ``z`` solves ``z = margin + t expit(-z)``, which Newton's method finds from below."""
-    margin, t = gain * x + shift, t * gain * gain
-    if t == 0:
-        return x
+@inlined
+def _decay(z: Values) -> tuple[Values, Values]:
+    """``exp(-z)`` and that less one, both to full relative precision, for ``z`` from -1 to 700."""
+    k = (_ROUNDER - z * (1 / math.log(2))) - _ROUNDER
+    r = (0 - z - k * _LOG_2_HIGH) - k * _LOG_2_LOW
+    even = odd = wide_zeros()
+    for power in range(len(_TAYLOR) - 2, -1, -2):
+        even, odd = even * (r * r) + _TAYLOR[power], odd * (r * r) + _TAYLOR[power + 1]
+    scale = power_of_two(k)
+    excess = scale * r * (even + r * odd)
+    return scale + excess, (scale - 1) + excess
+
+
+@inlined
+def logistic(x: Values, t: Values, gain: Values, shift: Values) -> Values:
+    """The margin ``z`` solves ``z = margin + t expit(-z)``, which Newton's method finds in double precision."""
+    margin, half = wide(gain) * wide(x) + wide(shift), wide(t) * wide(gain) * wide(gain) * 0.5
     # Mirroring makes the root non-negative. The equation is concave there, so the steps rise to it.
-    centred = margin + t / 2
-    z = margin = -(margin + t) if centred < 0 else margin
-    if t > 8:  # with exp(-z) / 2 for expit(-z), a bound on Lambert's W gives a close start
-        excess = math.log(t / 2) - margin
-        z = math.log(t / 2 / excess) if excess > 1 else margin
-    z = max(z, 0.0)
+    centred = margin + half
+    margin, size = where_greater(0 - centred, 0, 0 - margin - 2 * half, margin), _absolute(centred)
+    # With exp(-z) / 2 for expit(-z), a bound on Lambert's W gives a close start.
+    excess = rough_log(half) - margin
+    z = where_greater(excess, 1, rough_log(half / excess), margin)
+    z = where_greater(z, 0, z, 0)
     for _ in range(50):
-        if z < 1:  # in terms of tanh(z / 2), where the plain form cancels
-            less_one = math.expm1(-z)
-            miss, residual = (
-                (1 + less_one) / (2 + less_one),
-                z - abs(centred) - t / 2 * less_one / (2 + less_one),
-            )
-        else:
-            miss = 1 / (1 + math.exp(z))
-            residual = z - margin - t * miss
-        step = residual / (1 + t * miss * (1 - miss))
+        decay, less_one = _decay(where_greater(z, 700, 700, z))
+        inverse = 1 / (1 + decay)
+        miss = 2 * half * decay * inverse
+        # Near zero it is written with tanh(z / 2), as the plain form cancels there.
+        step = where_greater(z, 1, z - margin - miss, z - size - half * less_one * inverse) / (
+            1 + miss * inverse
+        )
         z -= step
-        if not abs(step) > 1e-8:  # the error that is left is half its square or less
+        if total(where_greater(_absolute(step), 1e-8, 1, 0)) == 0:  # what is left is half its square or less
             break
-    return (math.copysign(z, centred) - shift) / gain
+    u = (where_greater(0 - centred, 0, 0 - z, z) - wide(shift)) / wide(gain)
+    return narrow(where_greater(half, 0, u, wide(x)), x)

@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 Pointer = Any
-INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+INT32, INT64 = ir.IntType(32), ir.IntType(64)
 
 
 def instruction(result: Any, inputs: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
@@ -50,7 +50,7 @@ def pointer(typing_context: Any, address: Any, like: Any) -> Any:
 @intrinsic
 def address_of(typing_context: Any, thing: Any) -> Any:
     """A pointer as a number, which is 0 for none."""
-    return instruction(types.int64, (thing,), lambda context, builder, x: builder.ptrtoint(x, _INT64))
+    return instruction(types.int64, (thing,), lambda context, builder, x: builder.ptrtoint(x, INT64))
 
 
 @intrinsic
@@ -58,7 +58,7 @@ def call(typing_context: Any, function: Any, workspace: Any, member: Any, job: A
     """Run a job with the C function at an address. Callers compile quickly, as they hold none of its code."""
 
     def emit(context: Any, builder: Any, address: Any, first: Any, *rest: Any) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [_INT64.as_pointer(), _INT64, _INT64])
+        kind = ir.FunctionType(ir.VoidType(), [INT64.as_pointer(), INT64, INT64])
         builder.call(
             builder.inttoptr(address, kind.as_pointer()), [builder.inttoptr(first, kind.args[0]), *rest]
         )

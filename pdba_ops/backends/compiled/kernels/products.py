@@ -100,9 +100,9 @@ def _add_by_columns(
 
 
 @helper
-def add_bands(w: Any, first_band: int, stop_band: int, n: int, out: Pointer, start: int, x: Pointer) -> None:
-    """Add those bands' product with ``x`` to ``out``, which holds ``n`` rows from ``start`` on."""
-    for number in range(first_band, stop_band):
+def add_bands(w: Any, bands: tuple[int, int], n: int, out: Pointer, start: int, x: Pointer) -> None:
+    """Add a range of bands' product with ``x`` to ``out``, which holds ``n`` rows from ``start`` on."""
+    for number in range(bands[0], bands[1]):
         band, scale = at(w.bands, BAND_COLUMNS * number), w.scales[number]
         kind, skip, source = band[0], start - band[1], at(x, band[2])
         length, period, width, data = band[3], band[4], band[5], band[6]
