@@ -1,1 +1,1 @@
-"""What the ranks run for tests/test_mpi.py."""
+"""test_mpi.py starts the ranks, and they run the checks in the other modules."""

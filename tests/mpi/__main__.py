@@ -1,7 +1,9 @@
 """Run checks on all ranks: ``python -m tests.mpi FOLDER MODULE[:PREFIX]...``. A failure sets the exit status."""
 
+import faulthandler
 import importlib
 import inspect
+import os
 import sys
 import time
 import traceback
@@ -25,6 +27,7 @@ def passes(check, folder):
     return passed
 
 
+faulthandler.dump_traceback_later(float(os.environ.get("MPIEXEC_TIMEOUT", 400)) - 5)  # shows where a hang is
 outcomes = []
 for selection in sys.argv[2:]:
     module, _, prefix = selection.partition(":")

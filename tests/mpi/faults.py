@@ -88,6 +88,18 @@ def check_a_fault_from_the_start():
             pdba.solve(trapped_problem(where, trap))
 
 
+def check_a_probe_that_fails_on_one_rank_is_passed_over():
+    class Touchy(pp.L1):
+        def prox(self, x, tau):
+            if LAST and not 1e-15 < tau < 1e15:
+                raise ValueError("an extreme step")
+            return super().prox(x, tau)
+
+    steps = mpi.MPIFirstDerivative(9, kind="forward")
+    problem = pdba.Problem(pp.Box(0, 1), [pp.Box(np.r_[np.ones(8), 0], 2), Touchy()], [steps, steps])
+    assert quietly(pdba.solve, problem, niter=300).status is pdba.Status.INFEASIBLE
+
+
 def check_an_error_that_cannot_be_pickled():
     class Local(KeyError):
         pass
@@ -120,7 +132,7 @@ def check_bad_input_on_one_rank():
     x0[:1] = np.nan if LAST else 0
     with all_raise(ValueError, "x0 holds NaN"):
         pdba.solve(problem, x0)
-    with all_raise(ValueError, "f: b of L2 holds NaN"):
+    with all_raise(ValueError, "f: b of L2 .*holds NaN"):
         pdba.solve(pdba.Problem(MPIL2(b=x0), MPIL21(2), gradient()))
     with all_raise(ValueError, "g: sigma of L1 must not be negative"):
         pdba.solve(pdba.Problem(None, MPIProxOperator(pp.L1(-1.0 if LAST else 1.0)), gradient()))

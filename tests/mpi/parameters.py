@@ -54,6 +54,8 @@ def check_an_array_is_broadcast_against_the_start():
     column, b = np.arange(1.0, 5)[:, None] / 4, 2 * random((4, 2), 3)
     result = pdba.solve(pdba.Problem(pp.L1(column), pp.L2(b=b)), scatter(np.zeros((4, 2))), tol=1e-8)
     close(result.x, np.sign(b) * np.maximum(abs(b) - column, 0))
+    with all_raise(ValueError, r"g: b of L2 has shape \(2, 4\).*Transpose it"):
+        pdba.solve(pdba.Problem(None, pp.L2(b=b.T)), scatter(np.zeros((4, 2))))
 
 
 def check_data_of_a_broadcast_vector_must_agree():
@@ -69,7 +71,7 @@ def check_masked_data():
     operators = gradient(GRID), pylops.Gradient(GRID, kind="forward")
     for loss in (lambda b: pp.L2(b=b), pdba.prox.Poisson, pdba.prox.Equals):
         expected = pdba.Problem(loss(data), pp.L2(), operators[1])
-        for b in (data, my_rows(data)):
+        for b in (data, my_rows(data.reshape(GRID))):
             agree(pdba.Problem(loss(b), pp.L2(), operators[0]), expected, tol=1e-7, accuracy=1e-4)
     lopsided = mpi.DistributedArray.to_dist(np.zeros(N), local_shapes=[(0,)] * (SIZE - 1) + [(N,)])
     f = pp.L2(b=data if LAST else data[:0])

@@ -8,7 +8,8 @@ import scipy.linalg
 
 import pdba_ops as pdba
 
-from .tools import DIMS, RANK, SIZE, N, close, gradient, my_rows, random, same_everywhere, scatter
+from .faults import quietly
+from .tools import DIMS, RANK, SIZE, N, gradient, my_rows, random, same_everywhere, scatter
 
 
 def assert_quickly_solved(problem, answer):
@@ -44,4 +45,13 @@ def check_a_baseline_and_an_idle_bound():
         g = [pp.L2(b=scatter(b + baseline)), pp.L2()]
         result = pdba.solve(pdba.Problem(pp.Box(-bound, bound), g, [pylops.Identity(N), gradient()]))
         assert result.converged
-        close(result.x - scatter(np.full(N, baseline)), answer, 5e-3)
+        np.testing.assert_allclose(result.x.asarray() - baseline, answer, atol=2e-3)
+
+
+def check_nearly_equal_columns():
+    """The residual is tiny long before the fit has found the direction in which the columns differ."""
+    A = random((40, 1), 1) + 1e-5 * random((40, 6), 2)
+    b = random(40, 3) + 5 * np.linalg.svd(A)[0][:, 5]
+    rows = mpi.MPIVStack([pylops.MatrixMult(my_rows(A))])
+    result = quietly(pdba.solve, pdba.Problem(None, pp.L2(b=b), rows), niter=300)
+    assert not result.converged or result.objective <= 1.001 * np.linalg.lstsq(A, b)[1][0] / 2

@@ -67,7 +67,7 @@ def test_one_rank(tmp_path):
 
 @needs_mpi
 def test_two_ranks_and_a_kill_during_a_save(tmp_path):
-    job(2, tmp_path, "answers", "parameters", "scaling", "faults", "saving", ending="ends:kill")
+    job(2, tmp_path, "answers", "parameters", "mixtures", "scaling", "faults", "saving", ending="ends:kill")
     output = job(
         2, tmp_path, "ends:resuming", "release", "manual", "communicators:freed", ending="ends:failure_inside"
     )

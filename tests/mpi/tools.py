@@ -64,7 +64,7 @@ def agree(problem, serial, x0=None, tol=1e-8, accuracy=1e-5, **options):
     """Solve both, and compare everything that is unique."""
     result = pdba.solve(problem, x0, tol=tol, **options)
     start = None if x0 is None else [whole(each) for each in x0] if isinstance(x0, list) else whole(x0)
-    expected = pdba.solve(serial, start, tol=tol, nearest=options.get("nearest", False))
+    expected = pdba.solve(serial, start, tol=tol, nearest=options.get("nearest", False), metric="diagonal")
     assert result.converged and expected.converged
     close(result.x, expected.x, accuracy)
     assert abs(result.objective - expected.objective) <= accuracy * max(abs(expected.objective), 1)

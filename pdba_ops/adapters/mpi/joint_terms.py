@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ class RankTerm(Term):
     """A rank's summand of a separable function, with the flags of the whole function."""
 
     def __init__(self, inner: Term, team: MpiTeam) -> None:
-        self.inner, self.size, self.dtype = inner, inner.size, inner.dtype
+        self.inner, self.team, self.size, self.dtype = inner, team, inner.size, inner.dtype
         self.constant, self.least = inner.constant, inner.least
         anywhere = {
             "has_constraint": inner.has_constraint,
@@ -30,6 +31,8 @@ class RankTerm(Term):
             "is_homogeneous": inner.is_homogeneous,
             "is_indicator": inner.is_indicator or inner.is_zero,
             "_admits_steps": inner.admissible_steps(np.ones(self.size)) is not None,
+            "_has_kernel": inner.kernel() is not None,
+            "_is_quadratic": inner.hessian() is not None and np.ndim(inner.hessian()) < 2,
             "_is_smooth": inner.gradient(np.zeros(self.size, self.dtype)) is not None,
         }
         flags = team.gather(anywhere | everywhere)
@@ -39,10 +42,15 @@ class RankTerm(Term):
 
     _has_anchor: bool
     _admits_steps: bool
+    _has_kernel: bool
+    _is_quadratic: bool
     _is_smooth: bool
+    _is_probe = False
 
     def prox(self, x: np.ndarray, tau: Parameter) -> np.ndarray:
-        return self.inner.prox(x, tau)
+        # Solvers go on after a probe that fails, so it must fail on all ranks.
+        with self.team.together() if self._is_probe else nullcontext():
+            return self.inner.prox(x, tau)
 
     def value(self, x: np.ndarray) -> float:
         return self.inner.value(x)
@@ -66,12 +74,15 @@ class RankTerm(Term):
     def gradient(self, x: np.ndarray) -> np.ndarray | None:
         return self.inner.gradient(x) if self._is_smooth else None
 
+    def hessian(self) -> Any:
+        return self.inner.hessian() if self._is_quadratic else None
+
     def kernel(self) -> list[tuple[slice, Formula]] | None:
-        return self.inner.kernel()
+        return self.inner.kernel() if self._has_kernel else None
 
     def for_probing(self) -> Term:
         spare = copy.copy(self)
-        spare.inner = self.inner.for_probing()
+        spare.inner, spare._is_probe = self.inner.for_probing(), not self._has_kernel
         return spare
 
 

@@ -82,6 +82,16 @@ class Vector:
             return None
         if not readings or array is None:
             return None
+        ours, theirs = ([n for n in each if n > 1] for each in (self.given.parts[0].shape, np.shape(array)))
+        if (
+            np.size(array) == self.given.size == self.given.parts[0].size
+            and len(ours) == len(theirs)
+            and ours != theirs
+        ):
+            raise ValueError(
+                f"{what} has shape {np.shape(array)}, but the start has shape {self.given.parts[0].shape}. "
+                "Transpose it, or flatten it if C order is what you mean."
+            )
         first, *others = (each.take(np.asanyarray(array)) for each in readings)
         if others and not all(self.layout.team.gather(all(_are_equal(first, each) for each in others))):
             raise ValueError(

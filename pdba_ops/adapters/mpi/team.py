@@ -160,7 +160,7 @@ class MpiTeam(Team):
     ) -> np.ndarray:
         """The one all-reduce that everything else is made of."""
         frame, count = self._frame, 0 if values is None else values.size
-        frame[:] = 0
+        frame[:], self._shared = 0, None  # the same exception object may be raised again, on one rank
         frame[:_WISHES] = fault is not None, call, call**2, self._claim, self._claim**2
         wish, self._wish, self._claim = self._wish, 0, 0.0
         frame[_WISHES + wish] = 1

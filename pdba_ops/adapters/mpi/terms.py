@@ -78,8 +78,8 @@ def _with_arrays(value: Any, change: Callable[[str, Any], Any], path: str = "") 
 
 
 def _refuse(name: str, term: Any) -> NoReturn:
-    while len(_members(term)) == 1:
-        (term,) = _members(term)
+    while hasattr(getattr(term, "f", None), "prox"):
+        term = term.f
     what = type(term).__name__.strip("_") + (
         " with a serial Op" if getattr(term, "Op", None) is not None else ""
     )

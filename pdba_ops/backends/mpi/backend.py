@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from ...adapters.mpi.team import MpiTeam
 from ...model.form import Link
 from ...terms import Parameter
+from .. import costs
 from ..base import Backend
 from ..numpy import NumpyBackend
 
@@ -21,6 +23,11 @@ class InStep(Backend):
     def team(self) -> MpiTeam:
         assert isinstance(self.form.team, MpiTeam)
         return self.form.team
+
+    @cached_property
+    def cost(self) -> float:
+        """That of the slowest rank, so that choices by counted work are the same on all."""
+        return max(self.team.gather(costs.cost(self.form, self.name)))
 
     def allocate(self, start: np.ndarray) -> None:
         super().allocate(start)

@@ -7,6 +7,7 @@ from ...arrays import aligned_zeros
 from ...maps.bands import Bands, shifted
 from ...maps.base import reals
 from ...model.form import Block, Form, Link
+from ..base import Backend
 from ..compiled.backend import CompiledBackend
 from ..compiled.plan import Plan
 from .backend import InStep
@@ -41,15 +42,12 @@ class _WithGhosts(CompiledBackend):
     _plan: _RankPlan
     _plan_type = _RankPlan
 
-    def _adopt(
-        self,
-        x: np.ndarray,
-        output: np.ndarray,
-        ltv: np.ndarray,
-        ltb: np.ndarray,
-        spare: np.ndarray | None = None,
-    ) -> None:
-        super()._adopt(self._copy(x), self._copy(output), ltv, ltb)
+    def allocate(self, start: np.ndarray) -> None:
+        super().allocate(self._copy(start))
+
+    def take_over(self, other: Backend) -> None:
+        super().take_over(other)
+        self._adopt(self._copy(self._x), self._copy(self.output), self._ltv, self._ltb)
 
     def _copy(self, flat: np.ndarray) -> np.ndarray:
         own = aligned_zeros(self._plan.end, flat.dtype)[: flat.size]
