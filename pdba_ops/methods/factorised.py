@@ -11,14 +11,19 @@ from typing import Any
 import numpy as np
 
 from ..backends import Backend
+from ..backends.sums import RESIDUAL
+from ..model.form import Block
+from .equilibration import Factors
 from .linear_systems import Solve, System, on_reals
 from .preconditioned import Lifting, Metric
 from .scales import Scales
 
 # An epoch lasts at least this long, this share of the iterations so far, and this share of a factorisation.
-_SHORTEST_EPOCH, _EPOCH_SHARE, _FACTORISATION_SHARE = 6, 0.05, 0.5
+_SHORTEST_EPOCH, _EPOCH_SHARE, _FACTORISATION_SHARE = 5, 0.05, 0.5
 # The largest change of a step in one epoch. Its logarithm fades, from about this iteration on.
-_LIMIT, _FADING = 10.0, 3000
+_LIMIT, _FADING = 20.0, 3000
+# Curvatures stay within this factor of their level, which stays above this share of its first guess.
+_RANGE, _RANGE_IN_SINGLE, _LEAST_LEVEL = 1e6, 1e3, 1e-3
 # Equations start with steps this much longer.
 _EQUATION = 1e3
 # Changes under this factor are not worth a factorisation.
@@ -28,33 +33,37 @@ _NOISE = 0.01
 
 
 class FactorisedMetric(Metric):
-    """Each step is ``level * relative * equilibrated``, with one level for the blocks that operators connect."""
+    """A step is its group's ``curvature`` times the factor that makes its block's argument about 1 long.
+
+    Curvatures stay within a range about the ``level`` of the blocks that operators connect.
+    """
 
     name = "factorised"
-    saved = "level", "relative", "regularisation", "last_points", "last_duals", "in_use", "work"
+    saved = "level", "curvature", "regularisation", "origin", "last_points", "last_duals", "by_entry", "work"
+    by_entry: np.ndarray
 
     def __init__(self, backend: Backend, lifting: Lifting, scales: Scales, system: System) -> None:
         self.backend, self.lifting, self.system, self.cost = backend, lifting, system, system.solve_cost
         form, nodes = lifting.form, lifting.nodes
         self._size, self._eps = form.primal_length, form.eps
-        self._range = 1e6 if form.eps < 1e-10 else 1e3
+        self._range = _RANGE if form.eps < 1e-10 else _RANGE_IN_SINGLE
         self.steps = np.ones(len(form.blocks))
-        factors = [1.0 if each is None else each.astype(float) for each in lifting.factors]
-        # In the variables that these equilibrate, each block's argument has a length of about 1.
-        self._equilibrated = on_reals(form.dual, factors) / on_reals(form.dual, lifting.lengths**2)
         self._spans = [slice(each.span.start - self._size, each.span.stop - self._size) for each in form.dual]
-        self._component = on_reals(form.dual, scales.graph.component[nodes]).astype(np.intp)
-        self._typical = on_reals(form.dual, [each.size**-0.5 for each in form.dual])
-        self._primal_scale = on_reals(
-            form.primal,
-            [
-                1 / (scales.length[i] ** 2 * (1.0 if each is None else each.astype(float)))
-                for i, each in enumerate(scales.factors[: len(form.primal)])
-            ],
+        self._roots = np.sqrt(_by_real(form.dual, lifting.factors)) / on_reals(form.dual, lifting.lengths)
+        self._primal_roots = (
+            1
+            / np.sqrt(_by_real(form.primal, scales.factors))
+            / on_reals(form.primal, scales.length[: len(form.primal)])
         )
+        self._group = _groups(form.dual)
+        first = np.unique(self._group, return_index=True)[1]
+        self._component = on_reals(form.dual, scales.graph.component[nodes])[first].astype(np.intp)
+        self._typical = self._norms(on_reals(form.dual, [each.size**-0.5 for each in form.dual]))
 
         self.level = np.ones(scales.graph.component.max() + 1)
         self.level[scales.graph.component] = scales.weakest
+        self._least_level = _LEAST_LEVEL * self.level
+        self._scales = scales
         relative = [
             np.where(
                 np.equal(block.term.width(), 0),
@@ -63,27 +72,20 @@ class FactorisedMetric(Metric):
             )
             for block, node in zip(form.dual, nodes, strict=True)
         ]
-        self.relative = on_reals(form.dual, relative).clip(max=self._range)
+        self.curvature = self.level[self._component] * on_reals(form.dual, relative)[first].clip(
+            max=self._range
+        )
         self.regularisation = 1e-10 if form.eps < 1e-10 else 1e-5
-        self.last_points = np.full(form.length - self._size, np.nan)
+        self.origin, self.last_points = np.zeros((2, form.length - self._size))
         self.last_duals = backend.iterate[self._size :].astype(float)
-        self.in_use = self._admitted()
+        self.by_entry = self.curvature[self._group] * self._roots**2
         self._factorise()
 
-    def _admitted(self) -> np.ndarray:
-        """The steps as the terms take them, which is noted in ``relative``."""
-        usual = self.level[self._component] * self._equilibrated
-        sigma = usual * self.relative
-        for block, span in zip(self.lifting.form.dual, self._spans, strict=True):
-            pairs = sigma[span].reshape(block.size, -1)
-            own = pairs[:, 0] if pairs.shape[1] == 1 else np.sqrt(pairs[:, 0]) * np.sqrt(pairs[:, 1])
-            admitted = block.term.admissible_steps(own)
-            pairs[:] = np.exp(np.log(own).mean()) if admitted is None else admitted[:, None]
-        self.relative = sigma / usual
-        return sigma
+    def _norms(self, values: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.bincount(self._group, values * values))
 
     def _factorise(self) -> None:
-        form, given, sigma = self.lifting.form, self.lifting.given, self.in_use
+        form, given, sigma = self.lifting.form, self.lifting.given, self.by_entry
         factors: list[Any] = [None] * len(form.primal)
         for index, (block, span) in enumerate(zip(form.dual, self._spans, strict=True), len(form.primal)):
             own = sigma[span][:: 1 + (block.dtype.kind == "c")]
@@ -97,7 +99,6 @@ class FactorisedMetric(Metric):
             weights[given.primal[i].span] = sigma[span]
         self._solve: Solve
         self._solve, self._added = self.system.factorise(weights, self.regularisation)
-        self.by_entry = sigma
         self.work += self.system.factor_cost
 
     def solve(self, s: np.ndarray) -> np.ndarray:
@@ -111,43 +112,59 @@ class FactorisedMetric(Metric):
         iterations = _FACTORISATION_SHARE * self.system.factor_cost / (self.backend.cost + self.cost)
         return n + int(max(_SHORTEST_EPOCH, _EPOCH_SHARE * n, min(iterations, 30)))
 
-    def retune(self, n: int, residual: float, w: np.ndarray, s: np.ndarray) -> None:
-        backend, size, eps, component = self.backend, self._size, self._eps, self._component
+    def retune(self, n: int, sums: np.ndarray, w: np.ndarray, s: np.ndarray) -> None:
+        backend, size, eps, component, roots = (
+            self.backend,
+            self._size,
+            self._eps,
+            self._component,
+            self._roots,
+        )
         assert backend.kept_points is not None
         points, duals = backend.kept_points[size:].astype(float), backend.output[size:].astype(float)
-        roots, limit = np.sqrt(self._equilibrated), _LIMIT ** (1 / (1 + n / _FADING))
-        moves = np.abs(points - np.nan_to_num(self.last_points)) * roots
-        changes = np.abs(duals - self.last_duals) / roots
-        is_first = np.isnan(self.last_points[:1]).any()
+        moves, changes = (
+            self._norms((points - self.last_points) * roots),
+            self._norms((duals - self.last_duals) / roots),
+        )
+        if not self.origin.any():
+            self.origin, moves = points, np.minimum(moves, self._typical)
         self.last_points, self.last_duals = points, duals
-        points, duals = np.abs(points) * roots, np.abs(duals) / roots
-        if is_first:
-            moves = np.minimum(moves, self._typical)
+        way, points, duals = (
+            self._norms(each) for each in ((points - self.origin) * roots, points * roots, duals / roots)
+        )
+        limit = _LIMIT ** (1 / (1 + n / _FADING))
+
+        def overall(values: np.ndarray) -> np.ndarray:
+            return np.sqrt(np.bincount(component, values * values, self.level.size))
 
         with np.errstate(all="ignore"):
-            level = self.level[component]
-            curvature = (changes + 4 * eps * duals) / (moves + 4 * eps * points)
-            wanted = np.nan_to_num(curvature / (level * self.relative), nan=1.0)
-            squares = [np.bincount(component, each**2, self.level.size) for each in (changes, moves)]
-            ratio = np.sqrt(squares[0] / squares[1]) / self.level
-            self.level *= np.where((ratio > 0) & (ratio < np.inf), np.sqrt(ratio), 1.0).clip(1 / limit, limit)
-        noise = max(_NOISE * min(residual, 1.0), eps)
-        baseline = math.sqrt(1 + np.square(backend.output[:size], dtype=float) @ self._primal_scale)
-        highest = min(self._range, max(noise / (eps * baseline), 1.0))
-        lowest = np.maximum(1 / self._range, eps * duals / (noise * self._typical * self.level[component]))
-        self.relative = np.maximum(np.minimum(self.relative * wanted.clip(1 / limit, limit), highest), lowest)
+            way = np.maximum(overall(way), 1.0)
+            self.level *= np.sqrt(
+                np.maximum(overall(duals) / way, self._least_level / way**2) / self.level
+            ).clip(1 / limit, limit)
+            wanted = (changes + 4 * eps * duals) / (moves + 4 * eps * points) / self.curvature
+        lengths, residuals = self._scales.length, np.sqrt(sums[:, RESIDUAL])
+        count = len(backend.form.primal)
+        residuals[:count] *= lengths[:count] ** 2 / self.level[self._scales.graph.component[:count]]
+        residual = float((residuals / lengths).max())
+        noise, level = max(_NOISE * min(residual, 1.0), eps), self.level[component]
+        baseline = 1 + float(np.linalg.norm(backend.output[:size] * self._primal_roots))
+        highest = level * min(self._range, max(noise / (eps * baseline), 1.0))
+        lowest = np.maximum(
+            level / self._range, np.minimum(level, eps * duals / (noise * self._typical * baseline))
+        )
+        self.curvature = (self.curvature * np.nan_to_num(wanted, nan=1.0).clip(1 / limit, limit)).clip(
+            lowest, highest
+        )
 
-        before = self.regularisation
-        if (
-            np.square(w, dtype=float) @ self._added > 0.3 * np.dot(w.astype(float), s)
-            and residual > 100 * eps * baseline
-        ):
+        before, w = self.regularisation, w.astype(float)
+        if (w * w) @ self._added > 0.3 * (w @ s) and residual > 100 * eps * baseline:
             self.regularisation = max(before / limit**2, 4 * eps, self.system.least_regularisation)
-        sigma = self._admitted()
-        if self.regularisation != before or np.abs(np.log(sigma / self.in_use)).max(initial=0.0) > math.log(
+        sigma = self.curvature[self._group] * roots**2
+        if self.regularisation != before or np.abs(np.log(sigma / self.by_entry)).max(initial=0.0) > math.log(
             _NOTABLE
         ):
-            self.in_use = sigma
+            self.by_entry = sigma
             self._factorise()
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -163,3 +180,18 @@ class FactorisedMetric(Metric):
             raise AttributeError(name)
         self.restore(self.state())  # a copy factorises again when it first solves
         return self._solve
+
+
+def _by_real(blocks: list[Block], factors: Factors) -> np.ndarray:
+    return on_reals(blocks, [1.0 if each is None else each for each in factors[: len(blocks)]])
+
+
+def _groups(blocks: list[Block]) -> np.ndarray:
+    """For each real, the number of the group of entries that must share its step."""
+    labels, count = [], 0
+    for block in blocks:
+        steps = block.term.admissible_steps(np.random.default_rng(0).uniform(1, 2, block.size))
+        own = np.zeros(block.size, np.intp) if steps is None else np.unique(steps, return_inverse=True)[1]
+        labels.append(count + own)
+        count += int(own.max()) + 1
+    return on_reals(blocks, labels).astype(np.intp)

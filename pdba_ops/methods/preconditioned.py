@@ -1,7 +1,8 @@
 """The sequential cut in a primal metric ``M`` near ``L* sigma L``. With the exact one it is relaxed ADMM.
 
-Such a metric leaves no room for a prox of f. A quadratic f is known by its gradient, and any other becomes one
-more dual block behind the identity. That block's prox output is the point that is reported.
+Such a metric leaves no room for a prox of f, so each f becomes one more dual block behind the identity. That
+block's prox output is the point that is reported. A quadratic with a matrix ``H = B* B`` counts as a block
+behind ``B``, whose dual is ``B u``. Only ``u`` and the gradient there are kept, so ``B`` is never needed.
 """
 
 import math
@@ -51,12 +52,13 @@ class Lifting:
         ]
         self.lengths = scales.length[self.nodes]
 
-    def add_gradient(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """Add the gradient at the flat vector ``x`` of the f that were set aside."""
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        """The gradient at the flat vector ``x`` of the f that were set aside."""
+        out = np.zeros(self.form.primal_length, x.dtype)
         for block in (self.given.primal[i] for i in self.smooth):
             gradient = block.term.gradient(block.view(x))
             assert gradient is not None
-            out[block.span] += real_view(gradient)
+            out[block.span] = real_view(gradient)
         return out
 
 
@@ -87,17 +89,17 @@ class Metric(Stateful, ABC):
         """The iteration at which to retune next."""
 
     @abstractmethod
-    def retune(self, n: int, residual: float, w: np.ndarray, s: np.ndarray) -> None:
-        """Learn from the epoch that ended at iteration ``n`` with this relative residual, and ``w = M^-1 s``."""
+    def retune(self, n: int, sums: np.ndarray, w: np.ndarray, s: np.ndarray) -> None:
+        """Learn from the epoch that ended at iteration ``n`` with these sums in the user's blocks, and ``w = M^-1 s``."""
 
 
 class PreconditionedCut(Stateful):
     """The iteration, which starts from the output of ``base`` and publishes its own there.
 
-    The backend's ``ltv`` holds ``M^-1 (grad f(p) + L* v)``, so with a primal step of 1 its moves are those in ``M``.
+    The backend's ``ltv`` holds ``M^-1 (grad f(u) + L* v)``, so with a primal step of 1 its moves are those in ``M``.
     """
 
-    saved = "age", "drift", "epoch_end", "time", "origin", "pushed", "window", "metric"
+    saved = "age", "drift", "epoch_end", "time", "origin", "pushed", "window", "u", "gradient", "metric"
     metric: Metric
 
     def __init__(
@@ -119,6 +121,8 @@ class PreconditionedCut(Stateful):
         self.age, self.drift, self.epoch_end, self.time = 0, math.inf, 0, 0.0
         # The window's first iterate, and M times the primal move since.
         self.window, self.origin, self.pushed = Window(backend), start.copy(), np.zeros(form.primal_length)
+        self.u = start[: form.primal_length * bool(lifting.smooth)].copy()
+        self.gradient = np.zeros_like(self.u)
         self._starts = np.array([block.span.start for block in form.blocks])
         ones = [
             1.0 if each is None else each for each in scales.factors[: len(form.primal)] + lifting.factors
@@ -136,36 +140,47 @@ class PreconditionedCut(Stateful):
 
     @property
     def cost(self) -> float:
-        return self.backend.cost + self.metric.cost * (1 + bool(self.lifting.smooth)) + 40_000
+        return self.backend.cost + self.metric.cost + 40_000
 
     def advance(self) -> np.ndarray:
         """One iteration, with one ``L``, one ``L*`` and one solve. Return its sums in the user's blocks."""
         backend, metric, lifting = self.backend, self.metric, self.lifting
-        if self.drift >= _MOST_DRIFT or lifting.smooth:
+        if self.drift >= _MOST_DRIFT:
             backend.refresh_ltv()
-            backend.ltv[:] = metric.solve(lifting.add_gradient(backend.iterate, backend.ltv))
-            self.drift = 0.0
+            if lifting.smooth:
+                self.gradient = lifting.gradient(self.u)
+                backend.ltv[:] += self.gradient
+            backend.ltv[:], self.drift = metric.solve(backend.ltv), 0.0
 
-        backend.primal_prox(metric.steps)  # a = p - M^-1 (grad f(p) + L* v)
+        backend.primal_prox(metric.steps)  # a = p - M^-1 L* v
         backend.dual_prox(metric.steps, OUTPUT)  # b* = prox_{sigma g*}(v + sigma L a)
-        sums = backend.residuals()
-        s = lifting.add_gradient(backend.output, backend.ltb.copy())  # s = grad f(a) + L* b*
-        w = metric.solve(s)
-        count = len(lifting.form.primal)
+        sums, count = backend.residuals(), len(lifting.form.primal)
+        s, own = backend.ltb.copy(), None  # s = L* b*
         dual = float(sums[count:, CHANGE] @ (1 / sums[count:, STEP]))  # |v - b*|^2 / sigma
+        if lifting.smooth:  # with a step of 1, their b* is B (u + a) / 2
+            own = lifting.gradient(backend.output)
+            shift, change = (self.u - backend.output[: s.size]) / 2, (self.gradient - own) / 2
+            s += own + change
+            dual += max(inner(shift, change), 0.0)
+        w = metric.solve(s)
         squared = max(inner(w, s), 0.0) + dual
         if not math.isfinite(squared):
             raise backend.overflow(0)
         q = (inner(backend.ltv, s) + dual) / squared if squared else 1.0
-        r = self.relaxation * min(max(q, 0.0), 10.0)
-        sums = self._in_given_blocks(sums, s)
+        # One plain step an epoch removes at once what relaxed ones only shrink.
+        r = (self.relaxation if self.time else min(self.relaxation, 1.0)) * max(q, 0.0)
+        sums = self._in_given_blocks(sums, own)
         backend.ltb[:] = w
         backend.relax(r)  # (p, v) -= r (w, v - b*)
+        if lifting.smooth:
+            self.u -= r * shift
+            self.gradient -= r * change
 
         self._publish_output()
         self.age, self.drift, self.time = self.age + 1, abs(1 - r) * self.drift + 1, self.time + r
         self.pushed += r * s
-        self.window.sample(backend)
+        if not lifting.smooth:
+            self.window.sample(backend)
         if q <= _LEAST_DEPTH and not self.residuals.are_rounding(sums, 0.0):
             metric.enlarge()
             self.drift = math.inf
@@ -183,12 +198,13 @@ class PreconditionedCut(Stateful):
         self.window.restart(backend, net_move, self.time, residual)
         self.window.open(self.age)
         self.origin[:], self.pushed[:], self.time, self.drift = backend.iterate, 0, 0.0, math.inf
-        metric.retune(self.age, float(self.residuals.relative(sums).max()), w, s)
+        metric.retune(self.age, sums, w, s)
         self.epoch_end = metric.epoch_end(self.age)
 
-    def _in_given_blocks(self, sums: np.ndarray, s: np.ndarray) -> np.ndarray:
+    def _in_given_blocks(self, sums: np.ndarray, gradient: np.ndarray | None) -> np.ndarray:
         """The sums that the sequential cut would report, with the lengths that the scales equilibrate."""
         backend, lifting, scales, factors = self.backend, self.lifting, self.scales, self._factors
+        s = backend.ltb if gradient is None else backend.ltb + gradient
         count, size, given = len(lifting.form.primal), s.size, len(lifting.given.blocks)
         out, output = np.zeros((given, COLUMNS)), backend.output
         if (sigma := self.metric.by_entry) is not None:
@@ -211,10 +227,10 @@ class PreconditionedCut(Stateful):
                     sums[i, POINT], sums[i, COUPLED] = inner(output[span], output[span] / factors[span]), 0.0
         out[:, RESIDUAL:STEP] = sums[:given, RESIDUAL:STEP]
         out[:count, SUBGRADIENT] = 0
-        for i in lifting.smooth:
-            span = lifting.form.primal[i].span
-            gradient = s[span] - backend.ltb[span]
-            out[i, SUBGRADIENT] = inner(gradient, gradient * factors[span])
+        if gradient is not None:
+            out[:count, SUBGRADIENT] = np.add.reduceat(
+                gradient**2 * factors[:size], self._starts[:count], dtype=float
+            )
         out[lifting.moved, SUBGRADIENT] = sums[given:, SUBGRADIENT]
         # Steps in proportion to the problem, since the metric's own would overstate the rounding.
         out[:, STEP] = (

@@ -80,7 +80,7 @@ def _lengths(ruler: Ruler, graph: Graph, data: dict[int, Data], start: np.ndarra
     sizes, variations = np.zeros((2, graph.nodes))
     for index, each in data.items():
         sizes[index], variations[index] = each.size, each.variation
-    for index, left in fit_baseline(ruler, data).left.items():
+    for index, left in fit_baseline(ruler, data).left.items() if data else ():
         if left < 0.1 * variations[index] and left > 100 * form.eps * sizes[index]:
             variations[index] = left
 
@@ -95,12 +95,15 @@ def _lengths(ruler: Ruler, graph: Graph, data: dict[int, Data], start: np.ndarra
         return np.take_along_axis(np.array(choices), np.argmax(np.array(choices) > 0, axis=0)[None], 0)[0]
 
     size = suggested(sizes, np.maximum)
-    length = first_known(suggested(variations, np.maximum), size)
-    least = first_known(suggested(variations, np.minimum), suggested(sizes, np.minimum))
-    if not data:  # a bound may be idle, so it counts only where there is nothing better
+    varying = suggested(variations, np.maximum)
+    varying[varying < 1000 * form.eps * size] = 0
+    length = first_known(varying, size)
+    least = np.minimum(first_known(suggested(variations, np.minimum), suggested(sizes, np.minimum)), length)
+    if not varying.any() and not any(form.blocks[index].term.anchor() is not None for index in data):
+        # A bound may be idle, so it counts only where there is nothing better.
         bounds = np.array([_extent(ruler, index) for index in range(graph.nodes)])
-        least, size = suggested(bounds, np.minimum), suggested(bounds, np.maximum)
-        length = np.sqrt(least) * np.sqrt(size)
+        least, size = suggested(bounds, np.minimum), np.maximum(size, suggested(bounds, np.maximum))
+        length = np.maximum(length, np.sqrt(least) * np.sqrt(size))
     padding = np.zeros(graph.nodes - count)
     while (missing := length == 0).any():  # an unknown without data matches those that it is added to
         matched = suggested(graph.load(np.concatenate([length, padding])), np.maximum)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backends import cost, has_kernels
 from ..model.form import Form
-from . import equilibration
+from . import equilibration, transform
 from .base import Backends, Method
 from .choice import Forecast
 from .factorised import FactorisedMetric
@@ -154,14 +154,33 @@ class Splitting(Method):
             assert self.tuned is not None
             self._begin_diagonal(self.tuned.distances)
         else:
+            if self.n:
+                self._drop_a_runaway()
             cut = PreconditionedCut(
                 backend, self.backends, self.scales, self.residuals, self.settings.relaxation
             )
-            if (system := self.system()) is None:
+            if metric == "transform":
+                assert self.tuned is not None
+                cut.adopt(
+                    transform.TransformMetric(cut.backend, cut.lifting, self.scales, self.tuned.distances)
+                )
+            elif (system := self.system()) is None:
                 raise ValueError(_why_not_factorised(backend.form))
-            cut.adopt(FactorisedMetric(cut.backend, cut.lifting, self.scales, system))
+            else:
+                cut.adopt(FactorisedMetric(cut.backend, cut.lifting, self.scales, system))
             self.preconditioned = cut
         self.metric, self.switched_at, self.forecast = metric, self.n, Forecast(self.n)
+
+    def _drop_a_runaway(self) -> None:
+        """Steps that followed an ill-conditioned path may have carried the iterate far beyond any solution."""
+        backend, count = self.backend, len(self.backend.form.primal)
+        ruler = Ruler(backend, self.scales.factors)
+        lengths = [ruler.length(i, block.view(backend.output)) for i, block in enumerate(backend.form.primal)]
+        assert self.tuned is not None
+        if np.any(lengths > FAR**2 * np.maximum(self.tuned.first_guess, self.scales.size)[:count]):
+            backend.iterate[:] = 0
+            self._distances(backend.iterate, self.system())
+            backend.output[:] = backend.iterate
 
     def advance(self, most: int) -> np.ndarray:
         if self.must_factorise:

@@ -1,8 +1,11 @@
 """The data that the terms measure from, and a start on their baseline."""
 
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import spsolve
 
 from ..arrays import real_view
 from .graph import Graph
@@ -33,10 +36,19 @@ class Baseline(NamedTuple):
 
 
 def data_of(ruler: Ruler) -> dict[int, Data]:
-    """The data of each block that has any besides zeros."""
+    """The data of each block that has any besides zeros. A bound counts where it keeps the argument from 0."""
     found = {}
     for index, block in enumerate(ruler.form.blocks):
-        if (anchor := block.term.anchor()) is None:
+        anchor = block.term.anchor()
+        if block.term.has_constraint:
+            nearest = block.term.for_probing().project(np.zeros(block.size, block.dtype))
+            nearest = np.where(nearest == 0, np.nan, nearest)
+            anchor = (
+                nearest
+                if anchor is None
+                else np.where(np.isnan(anchor) | (anchor == 0) & ~np.isnan(nearest), nearest, anchor)
+            )
+        if anchor is None:
             continue
         missing = np.isnan(anchor)
         known = ~missing if missing.any() else True
@@ -50,29 +62,48 @@ def data_of(ruler: Ruler) -> dict[int, Data]:
 
 
 def fit_baseline(ruler: Ruler, data: dict[int, Data]) -> Baseline:
-    """Fit each unknown in turn with a constant, by least squares on the data. It costs one product."""
+    """Fit the data by least squares with a constant for each unknown. It costs one product."""
     form, count = ruler.form, len(ruler.form.primal)
-    links: list[list[Any]] = [[] for _ in form.primal]
+    ones = {i: np.ones(block.size, block.dtype) for i, block in enumerate(form.primal)}
+    columns: dict[int, list[tuple[int, np.ndarray]]] = {index: [] for index in data}
+    for i in range(count):
+        columns.get(i, []).append((i, ones[i]))
     for link in form.links:
         if any(count + branch.dual in data for branch in link.branches):
-            links[link.primal].append(link)
-    left, levels = {index: each.values for index, each in data.items()}, []
-    for i, block in enumerate(form.primal):
-        images = {i: np.ones(block.size, block.dtype)} if links[i] or i in data else {}
-        for link in links[i]:
-            images |= {count + j: z for j, z in ruler.backend.forward(link, images[i]).items()}
-        images = {index: z * data[index].known for index, z in images.items() if index in data}
-        real = imaginary = squares = 0.0
-        for index, z in images.items():
-            weighted = z / (ruler.unit(index) ** 2)
-            weight = data[index].size ** -2
-            real += weight * ruler.inner(index, weighted, left[index])
-            if block.dtype.kind == "c" and z.dtype.kind == "c":
-                imaginary += weight * ruler.inner(index, 1j * weighted, left[index])
-            squares += weight * ruler.inner(index, weighted, z)
-        levels.append((complex(real, imaginary) if imaginary else real) / squares if squares else 0.0)
-        left |= {index: left[index] - levels[i] * z for index, z in images.items()}
-    return Baseline(levels, {index: ruler.length(index, each) for index, each in left.items()})
+            for j, z in ruler.backend.forward(link, ones[link.primal]).items():
+                columns.get(count + j, []).append((link.primal, z))
+    # The normal equations, with the imaginary parts of the constants after the real ones.
+    gram: dict[tuple[int, int], float] = defaultdict(float)
+    right = np.zeros(2 * count)
+    for index, own in columns.items():
+        own += [(count + i, 1j * z) for i, z in own if form.primal[i].dtype.kind == z.dtype.kind == "c"]
+        for i, z in own:
+            z *= data[index].known
+            weighted = z / (data[index].size * ruler.unit(index)) ** 2
+            right[i] += ruler.inner(index, weighted, data[index].values.astype(z.dtype, copy=False))
+            for j, other in own:
+                gram[i, j] += ruler.inner(index, weighted, other)
+    levels = _least_squares(gram, right)
+    left = {
+        index: ruler.length(index, data[index].values - sum(float(levels[i]) * z for i, z in own))
+        for index, own in columns.items()
+    }
+    return Baseline(
+        [complex(*pair) if pair[1] else pair[0] for pair in levels.reshape(2, -1).T.tolist()], left
+    )
+
+
+def _least_squares(gram: dict[tuple[int, int], float], right: np.ndarray) -> np.ndarray:
+    """Solve normal equations that may be singular."""
+    rows, columns = np.array(list(gram), np.intp).reshape(-1, 2).T
+    values = np.array(list(gram.values()))
+    diagonal = np.bincount(rows, values * (rows == columns), right.size)
+    if np.all(rows == columns):
+        return right / np.where(diagonal > 0, diagonal, 1.0)
+    matrix = scipy.sparse.csc_array((values, (rows, columns)), (right.size, right.size))
+    return spsolve(
+        matrix + scipy.sparse.diags_array(np.where(diagonal > 0, 1e-13 * diagonal, 1.0), format="csc"), right
+    )
 
 
 def distances(ruler: Ruler, data: dict[int, Data], x: list[np.ndarray]) -> np.ndarray:

@@ -66,7 +66,7 @@ class Certificate:
         self._steps = (
             10 * np.where(self.reach > 0, np.minimum(self.reach, scales.length), scales.length) / steepness
         )
-        self._constraints = Constraints(ruler, scales, self.x, thorough)
+        self._constraints = Constraints(ruler, scales, self.terms, self.x, thorough)
 
         arguments = ruler.images(self.x)
         parts = [

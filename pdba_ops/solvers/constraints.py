@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..methods.lengths import Ruler
+from ..methods.residuals import margin
 from ..methods.scales import Scales
 from ..methods.start import FAR
 from ..terms import Term
@@ -30,7 +31,10 @@ class Constraints:
     ``|L_ij x_j|``, in which a baseline under ``x`` does not count.
     """
 
-    def __init__(self, ruler: Ruler, scales: Scales, x: list[np.ndarray], thorough: bool) -> None:
+    def __init__(
+        self, ruler: Ruler, scales: Scales, terms: list[Term], x: list[np.ndarray], thorough: bool
+    ) -> None:
+        self.terms = terms
         self.ruler, self.scales, self.x, self.form = ruler, scales, x, ruler.form
         self.share = _VANISHING_IF_THOROUGH if thorough and self.form.eps < 1e-10 else _VANISHING
 
@@ -48,7 +52,7 @@ class Constraints:
         unit, root = ruler.unit(index), math.sqrt(self._count(index))
         scale, reach = self._own_terms(index)
         rounding = 16 * self.form.eps * reach
-        least = max(ruler.length(index, scale), self.share * self.scales.least_length[index])
+        least = max(ruler.length(index, scale), margin(self.form.eps) * self.scales.least_length[index])
         np.maximum(scale, self.share * least / root * unit, out=scale)
         if variation := self._variation(index, term):
             np.minimum(scale, max(variation, ruler.variation(index, inside)) / root * unit, out=scale)
@@ -92,9 +96,14 @@ class Constraints:
 
     def _magnitudes(self, i: int) -> np.ndarray:
         """``|x|`` without its baseline."""
-        spread = max(self.ruler.variation(i, self.x[i]), self.scales.length[i]) / math.sqrt(self._count(i))
-        magnitudes = np.abs(self.x[i])
-        return np.minimum(magnitudes, FAR * spread * self.ruler.unit(i), out=magnitudes)
+        ruler, x = self.ruler, self.x[i]
+        spread = ruler.variation(i, x)
+        spread = max(spread, margin(self.form.eps) * self.scales.least_length[i]) / math.sqrt(self._count(i))
+        magnitudes = np.abs(x)
+        for data in (*self.terms[i].bounds(), self.terms[i].anchor()):
+            if data is not None and np.isfinite(data).any():
+                np.fmin(magnitudes, FAR * np.abs(x - data), out=magnitudes)
+        return np.minimum(magnitudes, FAR * spread * ruler.unit(i), out=magnitudes)
 
     def _own_terms(self, index: int) -> tuple[np.ndarray, float]:
         """``|L| |x|`` without the baseline, and its length with it."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..methods.base import Method
-from ..methods.residuals import Residuals
+from ..methods.residuals import Progress, Residuals
 from ..methods.state import overwrite
 from ..model.form import Form
 from .certificate import objective
@@ -145,4 +145,4 @@ class Run:
             self.stopping.restore(state["method"]["stopping"])
             self.next_test = int(state["method"]["next_test"])
         else:
-            self.stopping.progress.best_at = self.stopping.progress.began = self.n
+            self.stopping.progress, self.stopping.certified = Progress(self.n), Progress(self.n)

@@ -15,7 +15,7 @@ from ..model.form import Form
 from .certificate import Certificate
 from .infeasibility import Search
 from .result import Status
-from .weak_directions import weak_error
+from .weak_directions import gain_from_violations, weak_error
 
 End = tuple[Status, str]
 
@@ -37,11 +37,12 @@ class Verdict(NamedTuple):
 class Stopping(Stateful):
     """Small residuals make a point a candidate, and its certificate decides."""
 
-    saved = "progress", "retry_at", "retry_below", "excess", "next_look", "last_look"
+    saved = "progress", "certified", "error", "retry_at", "retry_below", "excess", "next_look", "last_look"
 
     def __init__(self, form: Form, method: Method) -> None:
         self.form, self.method, self.progress = form, method, Progress()
         self.retry_at, self.retry_below, self.excess = 0, 0.0, 0.0
+        self.certified, self.error = Progress(), math.inf  # the last certificate's, and its course
         self.next_look, self.last_look = _FIRST_LOOK, np.full(4, np.nan)
         self.verdict: Verdict | None = None  # of the present output, if it has been examined
 
@@ -56,7 +57,8 @@ class Stopping(Stateful):
         is_small = worst < tol or (not tol and worst < 1e-4 and not sums[:, RESIDUAL].any())
         is_due = signal is not None or n >= self.retry_at or worst < self.retry_below
         if is_small and is_due and (signal is Signal.SETTLED or not method.waits_to_settle):
-            self.excess = self.examine(tol or 1e-12).excess
+            verdict = self.examine(tol or 1e-12)
+            self.excess, self.error = verdict.excess, verdict.gap or verdict.excess
             if self.excess <= 1:
                 return Status.CONVERGED, ""
             self.verdict = None
@@ -104,6 +106,7 @@ class Stopping(Stateful):
         if is_candidate and gap < allowed:
             weak = weak_error(certificate, allowed - certificate.brackets, self._system_if_affordable)
             gap = max(gap, certificate.brackets + (weak or 0.0))
+            gap += gain_from_violations(certificate, self._system_if_affordable) if gap < allowed else 0.0
             if gap > 3 * allowed:
                 method.factorise()
         relative = gap / certificate.size if certificate.size else math.inf
@@ -139,8 +142,8 @@ class Stopping(Stateful):
 
     def _is_at_precision_limit(self, n: int, sums: np.ndarray, worst: float, tol: float) -> bool:
         """Whether progress has stalled with every error that is too large down at its own rounding."""
-        error = max(worst, min(self.excess * tol, 1.0))
-        if self.method.waits_to_settle or not self.progress.has_stalled(n, error):
+        stalls = self.progress.has_stalled(n, worst), self.certified.has_stalled(n, self.error)
+        if self.method.waits_to_settle or not all(stalls):
             return False
         if not self.method.residuals.are_rounding(sums, tol):
             return False

@@ -20,7 +20,7 @@ _LINEAR_SHARE = 0.1
 
 def weak_error(certificate: Certificate, allowed: float, system: Callable[[], System | None]) -> float | None:
     """The estimated error of the objective, or None if it is not ``allowed`` by f alone and there is no system."""
-    ruler, form, count = certificate.ruler, certificate.form, len(certificate.x)
+    ruler, form = certificate.ruler, certificate.form
 
     def error(decrement: float) -> float:
         return decrement + _LINEAR_SHARE * math.sqrt(decrement * certificate.size)
@@ -36,9 +36,56 @@ def weak_error(certificate: Certificate, allowed: float, system: Callable[[], Sy
     if (factors := system()) is None:
         return None
     curvatures = [_curvature(certificate, *each) for each in enumerate(certificate.arguments())]
-    solve, _ = factors.factorise(on_reals(form.blocks, curvatures), 1e-13 if form.eps < 1e-10 else 1e-6)
-    s = np.concatenate([real_view(each) for each in certificate.s[:count]], dtype=np.float64)
+    solve, _ = factors.factorise(on_reals(form.blocks, curvatures), _regularisation(form.eps))
+    s = _flat(certificate.s)
     return error(abs(float(s @ solve(s))))
+
+
+def gain_from_violations(certificate: Certificate, system: Callable[[], System | None]) -> float:
+    """What the objective may owe to small violations, if it would take a long move to mend them."""
+    ruler, form, count, scales = certificate.ruler, certificate.form, len(certificate.x), certificate.scales
+    uneven = {
+        count + branch.dual for link in form.links if not link.map.is_uniform for branch in link.branches
+    }
+    if (
+        all(certificate.parts[index].violation.is_rounding for index in uneven)
+        or (factors := system()) is None
+    ):
+        return 0.0
+    pairs = list(enumerate(certificate.arguments()))[count:]
+    outside = [z - certificate.terms[j].project(z) for j, z in pairs]
+    is_equation = [np.equal(certificate.terms[j].width(), 0) for j, _ in pairs]
+    longest = 0.0
+    # Apart, since inequalities that need not stay active would hold the equations' weak directions still.
+    for rows in (
+        is_equation,
+        [(each != 0) & ~equal for each, equal in zip(outside, is_equation, strict=True)],
+    ):
+        weights = [
+            each * (not certificate.parts[j].violation.is_rounding) / (scales.length[j] * ruler.unit(j)) ** 2
+            for (j, _), each in zip(pairs, rows, strict=True)
+        ]
+        if any(np.any(each) for each in weights):
+            solve, _ = factors.factorise(
+                on_reals(form.blocks, [0.0] * count + weights), _regularisation(form.eps)
+            )
+            gradients = [
+                (weight * each).astype(each.dtype) for weight, each in zip(weights, outside, strict=True)
+            ]
+            move = solve(_flat(ruler.adjoints(gradients))).astype(form.real_dtype)
+            longest = max(
+                longest,
+                *(ruler.length(i, each.view(move)) / scales.length[i] for i, each in enumerate(form.primal)),
+            )
+    return _LINEAR_SHARE * min(certificate.size, scales.energy.sum()) * longest
+
+
+def _regularisation(eps: float) -> float:
+    return 1e-13 if eps < 1e-10 else 1e-6
+
+
+def _flat(blocks: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([real_view(each) for each in blocks], dtype=np.float64)
 
 
 def _curvature(certificate: Certificate, index: int, z: np.ndarray) -> Any:

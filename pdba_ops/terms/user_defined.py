@@ -167,7 +167,12 @@ class UserDefined(Term):
         # The starts leave a trace, so a minimiser at 0 cannot be judged relative to its own size.
         settled = spread <= 1e-5 * np.maximum(np.abs(first), 1.0)
         origin = self._probe(np.zeros(self.size, self.dtype), _HUGE_STEPS[1])
-        return np.where(settled, origin, math.nan) if origin is not None and settled.any() else None
+        if origin is None:
+            return None
+        for sign in (1, -1) if self.has_constraint else ():  # a corner of the domain may be an idle bound
+            near = origin * (1 + sign * 1e-3)
+            settled &= np.abs(self.project(near) - near) <= 1e-4 * np.abs(near)
+        return np.where(settled, origin, math.nan) if settled.any() else None
 
     def anchor(self) -> Parameter | None:
         return self._minimiser

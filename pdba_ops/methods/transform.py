@@ -1,0 +1,1 @@
+"""A primal metric that a cosine or Fourier transform makes diagonal."""
