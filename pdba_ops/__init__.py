@@ -10,7 +10,10 @@ from .model.problem import Problem
 from .solvers.default import ProjectiveSplitting, solve
 from .solvers.pdba import PDBA
 from .solvers.result import ConvergenceWarning, History, Result, Status
+from .solvers.sweep import sweep
 from .terms import Resolvent
+
+__version__ = "0.2.0"
 
 __all__ = [
     "PDBA",
@@ -31,5 +34,6 @@ __all__ = [
     "project",
     "prox",
     "solve",
+    "sweep",
     "tv",
 ]

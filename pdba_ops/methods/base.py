@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 
@@ -72,6 +73,13 @@ class Method(Stateful, ABC):
     def entries(self) -> dict[str, float]:
         """What the last iteration adds to the history."""
         return {}
+
+    def hints(self) -> dict[str, Any]:
+        """What it has tuned, as plain data, for a run that starts from its result."""
+        return {}
+
+    def take_hints(self, hints: dict[str, Any]) -> None:
+        """Use what fits of an earlier run's `hints`, before the first iteration."""
 
     def system(self) -> System | None:
         """The means to factorise the problem of ``backend``, if there are any."""

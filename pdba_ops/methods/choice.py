@@ -1,17 +1,29 @@
-"""When another metric would be sooner done, judged by counted work and never by the clock."""
+"""Which metric would be sooner done, judged by counted work and never by the clock."""
 
 import math
+from collections.abc import Callable
 
+from ..model.form import Form
+from . import equilibration, transform
+from .linear_systems import System, assembly_cost, has_matrix_hessian
 from .state import Stateful
 
 # The first look at the progress, and the factor on the iteration count between looks.
-_FIRST_LOOK, _SPACING = 24, 1.4
+_FIRST_LOOK, _SPACING = 12, 1.4
 # The residual that forecasts aim at, unless it is nearly reached.
 _AIM = 1e-5
-# A metric is tried once this share of its cost has gone into the present one.
-_PATIENCE = 0.15
+# A factorisation is tried once this share of its cost has gone into the present metric.
+_PATIENCE = 0.1
 # From the first of these iterations on, a run that would not end by the second takes any help that there is.
 _LAST_CHANCE, _USUAL_LIMIT = 2000, 10_000
+# With so few unknowns, and so cheap an assembly, a factorisation costs no more than some iterations do.
+_FEW_UNKNOWNS, _CHEAP_ASSEMBLY = 64, 3e6
+# What a solve in the factorised metric usually takes, and the nanoseconds that Python adds to each part.
+_FACTORISATIONS, _ITERATIONS, _RETUNING, _STEPPING = 8, 60, 200_000.0, 60_000.0
+# What a sparse linear or quadratic program usually takes in the diagonal metric.
+_PROGRAM_ITERATIONS, _LEAST_PROGRAM_COST = 2000, 2e8
+# The nanoseconds that tuning and testing add to an iteration in the diagonal metric.
+_TUNING = 12_000.0
 
 
 class Forecast(Stateful):
@@ -22,23 +34,65 @@ class Forecast(Stateful):
     def __init__(self, n: int = 0) -> None:
         self.began, self.next_look, self.least, self.remaining = n, n + _FIRST_LOOK, 1.0, 0.0
         self.earlier = self.previous = 1.0
-        self.earlier_at = self.previous_at = n
+        self.earlier_at = self.previous_at = 0
 
     def look(self, n: int, residual: float) -> None:
-        """The rate is that since the look before last, which is about half of the run."""
-        self.least = least = max(min(self.least, residual), 1e-300)
-        rate = math.log(self.earlier / least) / max(n - self.earlier_at, 1)
-        self.remaining = math.log(max(least / _AIM, 30)) / max(rate, 1e-9)
-        self.earlier, self.earlier_at, self.previous, self.previous_at = (
-            self.previous,
-            self.previous_at,
-            least,
-            n,
-        )
-        self.next_look = self.began + int(_SPACING * (n - self.began)) + 1
+        """Residuals fall as an exponential at best, and often as a power. The forecast lies between the two."""
+        age, self.least = n - self.began, max(min(self.least, residual), 1e-300)
+        # How many times the fall since the look before last, about half of the run, is still to come.
+        falls = math.log(max(self.least / _AIM, 30)) / max(math.log(self.earlier / self.least), 1e-6)
+        self.remaining = falls * (age - self.earlier_at)
+        if self.earlier_at:
+            as_power = age * math.expm1(min(falls * math.log(age / self.earlier_at), math.log(1e3)))
+            self.remaining = math.sqrt(self.remaining * max(as_power, self.remaining))
+        self.earlier, self.earlier_at = self.previous, self.previous_at
+        self.previous, self.previous_at = self.least, age
+        self.next_look = self.began + int(_SPACING * age) + 1
 
     def favours(self, n: int, iteration: float, other: float) -> bool:
         """Whether to leave iterations of that cost for a metric whose whole solve costs ``other``."""
         if n >= _LAST_CHANCE and n + self.remaining > _USUAL_LIMIT and self.least > _AIM:
             return other < math.inf
+        iteration += _TUNING
         return (n - self.began) * iteration >= _PATIENCE * other and self.remaining * iteration > other
+
+
+def factorising_pays(
+    form: Form, iteration: float, system: Callable[[], System | None], pays: Callable[[float], bool]
+) -> bool:
+    """Whether ``pays`` accepts the cost of a whole solve. The system is planned only if it accepts a lower bound."""
+    least = 2 * assembly_cost(form) + _FACTORISATIONS * _RETUNING
+    least += _ITERATIONS * (iteration + _STEPPING + 30 * form.length)
+    if not pays(least) or (planned := system()) is None:
+        return False
+    return pays(least + _FACTORISATIONS * planned.factor_cost + _ITERATIONS * planned.solve_cost)
+
+
+def first_metric(form: Form, iteration: float, system: Callable[[], System | None]) -> str:
+    """The diagonal metric, unless the problem is tiny or of a kind on which that is nearly always slow."""
+    # Probing an operator for its matrix may cost any time, so that waits until progress is slow.
+    if form.team.distributed or not equilibration.is_known(form):
+        return "diagonal"
+    if form.primal_length <= _FEW_UNKNOWNS and assembly_cost(form) <= _CHEAP_ASSEMBLY:
+        return "factorised"
+    is_sparse = any(
+        not link.map.is_uniform and 4 * link.map.matrix_entries < math.prod(link.map.real_shape)
+        for link in form.links
+    )
+    is_program = is_sparse and all(block.term.has_constraint for block in form.dual)
+    if is_program or any(map(has_matrix_hessian, form.primal)):
+        budget = max(_PROGRAM_ITERATIONS * iteration, _LEAST_PROGRAM_COST)
+        if factorising_pays(form, iteration, system, lambda cost: cost <= budget):
+            return "factorised"
+    return "diagonal"
+
+
+def expected_metric(
+    form: Form, iteration: float, system: Callable[[], System | None]
+) -> tuple[str, list[str]]:
+    """The metric that a solve would start in, and those that it would try if progress were slow."""
+    first = first_metric(form, iteration, system)
+    if first != "diagonal" or form.team.distributed:
+        return first, []
+    later = ["transform"] * transform.pays(form, iteration, _USUAL_LIMIT)
+    return first, later + ["factorised"] * (assembly_cost(form) < math.inf)

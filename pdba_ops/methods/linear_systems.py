@@ -6,6 +6,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ _BLAS_FLOP, _SPARSE_FLOP, _DENSE_ENTRY, _SPARSE_ENTRY, _CALL = 0.03, 0.6, 0.3, 1
 _SMALL, _FULL = 20_000, 0.15
 # A sparse row with more entries stays out of the product L* L, which it would fill.
 _LONG_ROW = 40
+# Unknowns are left out of a dense factor as long as that changes M by no more than the root of this.
+_WEAK_COUPLING = 0.01
 
 
 def has_matrix_hessian(block: Block) -> bool:
@@ -55,12 +58,19 @@ def system_of(form: Form) -> "System | None":
         return None
     rows = _Rows(form)
     systems: list[System] = [_Dense(rows)]
-    if rows.hessian is None and rows.dense.size and np.diff(rows.sparse.indptr).max(initial=0) <= 1:
-        systems.append(_Wide(rows))
     if systems[0].factor_cost > 50 * _CALL and rows.sparse.nnz + (rows.hessian is not None):
         systems.append(_Sparse(rows))
     fitting = [each for each in systems if each.entries <= MOST_ENTRIES]
     return min(fitting, key=lambda each: each.factor_cost + 10 * each.solve_cost, default=None)
+
+
+def why_no_system(form: Form) -> str:
+    names = [
+        link.name
+        for link in form.links
+        if any(link.into(each).matrix_cost == math.inf for each in link.branches)
+    ]
+    return f"{names[0]} has no matrix of a size that fits" if names else "the factor would take over 500 MB"
 
 
 class _Rows:
@@ -96,12 +106,16 @@ class _Rows:
         self._squares = self.sparse.power(2).T if self.sparse.nnz else None
         self._own_diagonal = 0.0 if self.hessian is None else self.hessian.diagonal()
 
-    def diagonal(self, weights: np.ndarray) -> np.ndarray:
-        """The diagonal of ``M``."""
-        diagonal = weights[: self.count] + self._own_diagonal
-        if self.dense.size:
-            diagonal += np.einsum("i,ij,ij->j", weights[self.dense_places], self.dense, self.dense)
-        return diagonal if self._squares is None else diagonal + self._squares @ weights[self.sparse_places]
+    @cached_property
+    def _dense_squares(self) -> np.ndarray:
+        return self.dense * self.dense
+
+    def diagonals(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The diagonal of ``M``: what the dense rows give, and the rest."""
+        rest = weights[: self.count] + self._own_diagonal
+        if self._squares is not None:
+            rest += self._squares @ weights[self.sparse_places]
+        return weights[self.dense_places] @ self._dense_squares, rest
 
 
 def _stacked(blocks: list[tuple[np.ndarray, list[tuple[int, Any]]]]) -> list[tuple[int, int, Any]]:
@@ -152,77 +166,95 @@ class System(ABC):
 
         Return the solve, and what was added, which is more if rounding had made ``M`` indefinite.
         """
-        diagonal = self.rows.diagonal(weights)
+        parts = self.rows.diagonals(weights)
+        diagonal = parts[0] + parts[1]
         diagonal[diagonal == 0] = diagonal.max() or 1.0
         regularisation = max(regularisation, self.least_regularisation)
         while True:
             added = regularisation * diagonal
             try:
-                return self._factorise(weights, weights[: added.size] + added), added
+                return self._factorise(weights, added, *parts), added
             except np.linalg.LinAlgError:
                 if regularisation > 1:
                     raise
                 regularisation *= 100
 
     @abstractmethod
-    def _factorise(self, weights: np.ndarray, d: np.ndarray) -> Solve: ...
+    def _factorise(
+        self, weights: np.ndarray, added: np.ndarray, dense: np.ndarray, rest: np.ndarray
+    ) -> Solve:
+        """``dense`` and ``rest`` are the `_Rows.diagonals`."""
 
 
-def _cholesky(matrix: np.ndarray) -> Solve:
+def _cholesky(matrix: np.ndarray, diagonal: Any) -> Solve:
+    matrix.flat[:: len(matrix) + 1] += diagonal
     upper = np.linalg.cholesky(matrix).T
     return lambda s: dtrsv(upper, dtrsv(upper, s, trans=1), overwrite_x=1)
 
 
 class _Dense(System):
-    """Cholesky's factorisation of ``M`` itself."""
+    """Cholesky's factorisation. Where only a diagonal joins the dense rows, it is made on their smaller side."""
 
     def __init__(self, rows: _Rows) -> None:
         super().__init__(rows)
-        n, height = rows.count, len(rows.dense)
-        products = float(np.sum(np.diff(rows.sparse.indptr).astype(float) ** 2))
-        self.entries = 2 * n * n + rows.dense.size
-        self.factor_cost = _BLAS_FLOP * n * n * (height + n / 2) + 3 * self.entries + 10 * _CALL
+        n, height, counts = rows.count, len(rows.dense), np.diff(rows.sparse.indptr)
+        self._is_plain = rows.hessian is None and counts.max(initial=0) <= 1
+        side = min(n, height) if self._is_plain else n
+        products = 0.0 if self._is_plain else float(np.sum(counts.astype(float) ** 2))
+        self.entries = 2 * side * side + 2 * rows.dense.size
+        self.factor_cost = _BLAS_FLOP * side * (n * height + side * side / 2) + self.entries + 10 * _CALL
         self.factor_cost += 10 * products + 100 * _CALL * bool(products)
-        self.solve_cost = _DENSE_ENTRY * n * n + 2 * _CALL
+        self.solve_cost = _DENSE_ENTRY * side * (side + 2 * n * (side < n)) + 3 * _CALL
+        if side < n:
+            self.least_regularisation = 1e-13
 
-    def _factorise(self, weights: np.ndarray, d: np.ndarray) -> Solve:
-        rows = self.rows
-        scaled = rows.dense * np.sqrt(weights[rows.dense_places])[:, None]
-        matrix = scaled.T @ scaled
-        if rows.sparse.nnz:
-            matrix += (rows.sparse.T @ (rows.sparse * weights[rows.sparse_places][:, None])).toarray()
-        if rows.hessian is not None:
-            matrix += rows.hessian.toarray()
-        matrix.flat[:: rows.count + 1] += d
-        return _cholesky(matrix)
+    def _factorise(
+        self, weights: np.ndarray, added: np.ndarray, dense: np.ndarray, rest: np.ndarray
+    ) -> Solve:
+        rows, roots = self.rows, np.sqrt(weights[self.rows.dense_places])[:, None]
+        if not self._is_plain:
+            scaled = rows.dense * roots
+            matrix = scaled.T @ scaled
+            if rows.sparse.nnz:
+                matrix += (rows.sparse.T @ (rows.sparse * weights[rows.sparse_places][:, None])).toarray()
+            if rows.hessian is not None:
+                matrix += rows.hessian.toarray()
+            return _cholesky(matrix, weights[: rows.count] + added)
 
-
-class _Wide(System):
-    """For a diagonal plus a few dense rows: Woodbury's identity, which factorises on the side of the rows."""
-
-    least_regularisation = 1e-13
-
-    def __init__(self, rows: _Rows) -> None:
-        super().__init__(rows)
-        n, height = rows.count, len(rows.dense)
-        self.entries = 2 * height * height + rows.dense.size
-        self.factor_cost = _BLAS_FLOP * height * height * (n + height / 2) + 3 * self.entries + 15 * _CALL
-        self.solve_cost = _DENSE_ENTRY * height * (height + 2 * n) + 5 * _CALL
-
-    def _factorise(self, weights: np.ndarray, d: np.ndarray) -> Solve:
-        rows = self.rows
-        roots = (d + rows.sparse.power(2).T @ weights[rows.sparse_places] if rows.sparse.nnz else d) ** -0.5
-        scaled = rows.dense * roots
-        scaled *= np.sqrt(weights[rows.dense_places])[:, None]
-        matrix = scaled @ scaled.T
-        matrix.flat[:: len(matrix) + 1] += 1
-        inner = _cholesky(matrix)
+        # Unknowns that their own steps hold nearly still, such as a lasso's zeros, need no place in the factor.
+        diagonal = rest + added
+        order = np.argsort(dense / diagonal)
+        held = np.searchsorted(np.cumsum((dense / diagonal)[order]), _WEAK_COUPLING) * (
+            rows.dense.size > _SMALL
+        )
+        if 4 * held < rows.count:
+            return _diagonal_plus_rows(diagonal, rows.dense * roots)
+        free = np.sort(order[min(held, rows.count - 1) :])
+        inner, whole = _diagonal_plus_rows(diagonal[free], rows.dense[:, free] * roots), diagonal + dense
 
         def solve(s: np.ndarray) -> np.ndarray:
-            s = roots * s
-            return roots * (s - inner(scaled @ s) @ scaled)
+            w = s / whole
+            w[free] = inner(s[free])
+            return w
 
         return solve
+
+
+def _diagonal_plus_rows(diagonal: np.ndarray, rows: np.ndarray) -> Solve:
+    """Factorise ``diag(diagonal) + rows* rows``, by Woodbury's identity if the rows are few. They are overwritten."""
+    if not len(rows):
+        return lambda s: s / diagonal
+    if len(rows) >= diagonal.size:
+        return _cholesky(rows.T @ rows, diagonal)
+    roots = diagonal**-0.5
+    rows *= roots
+    inner = _cholesky(rows @ rows.T, 1.0)
+
+    def solve(s: np.ndarray) -> np.ndarray:
+        s = roots * s
+        return roots * (s - inner(rows @ s) @ rows)
+
+    return solve
 
 
 class _Sparse(System):
@@ -291,7 +323,10 @@ class _Sparse(System):
         starts = np.searchsorted(keys, np.arange(size + 1) * size)
         self._pattern = scipy.sparse.csc_matrix((self._constant, keys % size, starts), (size, size))
 
-    def _factorise(self, weights: np.ndarray, d: np.ndarray) -> Solve:
+    def _factorise(
+        self, weights: np.ndarray, added: np.ndarray, dense: np.ndarray, rest: np.ndarray
+    ) -> Solve:
+        d = weights[: added.size] + added
         if self._pattern is None:
             self._lay_out()
         matrix, border = self._pattern, np.zeros(self._long_places.size)

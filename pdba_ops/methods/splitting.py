@@ -2,19 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ..backends import cost, has_kernels
+from ..backends import has_kernels
 from ..model.form import Form
 from . import equilibration, transform
 from .base import Backends, Method
-from .choice import Forecast
+from .choice import Forecast, factorising_pays, first_metric
 from .factorised import FactorisedMetric
 from .lengths import Ruler
-from .linear_systems import System, assembly_cost, system_of
+from .linear_systems import System, system_of, why_no_system
 from .preconditioned import PreconditionedCut
 from .residuals import Residuals
 from .scales import Scales, find_scales
@@ -25,14 +25,12 @@ from .step_sizes import TunedSteps
 
 METRICS = ("auto", "diagonal", "transform", "factorised")
 
-# With so few unknowns, and so cheap an assembly, a factorisation costs no more than some iterations do.
-_FEW_UNKNOWNS, _CHEAP_ASSEMBLY = 64, 3e6
-# What a solve in the factorised metric usually takes, and the cost of retuning beside the factorisation.
-_FACTORISATIONS, _ITERATIONS, _RETUNING = 10, 100, 200_000.0
 # A run in NumPy moves to kernels after this many iterations, or this much work.
 _LONG_RUN, _MUCH_WORK = 2000, 1.5e9
 # An operator that does not know its entries is probed after this many iterations, if as many again are needed.
 _WORTH_PROBING = 60
+# Another metric is left once it has cost this many times what the diagonal one was forecast to.
+_OVERRUN = 3
 
 
 @dataclass(frozen=True)
@@ -45,18 +43,21 @@ class Settings:
 
 
 class Splitting(Method):
-    """It starts in the diagonal metric unless the problem is tiny, and looks at its progress now and then."""
+    """It starts in the metric that `first_metric` names, and looks at its progress now and then.
+
+    ``untried`` names what it may still do: "probe", "transform" and "factorised".
+    """
 
     saved = (
         "n",
         "work",
         "cut",
         "forecast",
-        "may_probe",
-        "may_factorise",
+        "untried",
         "must_factorise",
+        "is_confirming",
         "switched_at",
-        "promise",
+        "budget",
     )
 
     def __init__(
@@ -71,12 +72,15 @@ class Splitting(Method):
         self.backends, self.settings = backends, settings
         self.is_long = bool(state and state["is_long"])
         self.backend = backend = backends.make(form, self.is_long)
-        self.n, self.forecast, self.switched_at, self.promise = 0, Forecast(), 0, math.inf
+        self.n, self.forecast, self.switched_at, self.budget = 0, Forecast(), 0, math.inf
         self.preconditioned: PreconditionedCut | None = None
         self.tuned: TunedSteps | None = None
-        is_tuned = settings.steps is None
-        self.may_probe = is_tuned and not form.team.distributed and not equilibration.is_known(form)
-        self.may_factorise, self.must_factorise = is_tuned and settings.metric == "auto", False
+        self.must_factorise = self.is_confirming = False
+        is_tuned, is_serial = settings.steps is None, not form.team.distributed
+        self.untried = "probe " * (is_tuned and is_serial and not equilibration.is_known(form))
+        self.untried += "transform factorised" * (is_tuned and is_serial and settings.metric == "auto")
+        if settings.metric not in ("auto", "diagonal") and not is_serial:
+            raise ValueError(f'metric="{settings.metric}" does not run on MPI. Leave metric out.')
         if state is not None:
             self._adopt(Scales.restored(form, state["scales"]))
             backend.allocate(start)
@@ -86,7 +90,8 @@ class Splitting(Method):
 
         factors = equilibration.equilibrate(form) if is_tuned else [None] * len(form.blocks)
         self._adopt(find_scales(backend, factors, start))
-        metric = self._first_metric() if is_tuned else "diagonal"
+        metric = settings.metric if is_tuned else "diagonal"
+        metric = first_metric(form, self._iteration_cost, self.system) if metric == "auto" else metric
         distances = (
             self._distances(start, self.system() if metric == "factorised" else None) if is_tuned else None
         )
@@ -97,20 +102,13 @@ class Splitting(Method):
     def _adopt(self, scales: Scales) -> None:
         self.scales, self.residuals = scales, Residuals(self.backend.form, scales)
 
-    def _first_metric(self) -> str:
-        form, metric = self.backend.form, self.settings.metric
-        if metric != "auto":
-            return metric
-        is_tiny = form.primal_length <= _FEW_UNKNOWNS and assembly_cost(form) <= _CHEAP_ASSEMBLY
-        # Probing an operator for its matrix may cost any time, so that waits until progress is slow.
-        return "factorised" if is_tiny and not self.may_probe else "diagonal"
-
     def _distances(self, start: np.ndarray, system: System | None = None) -> np.ndarray:
-        """Guess how far each block has to go from ``start``, which may be brought nearer first."""
+        """Guess how far each block has to go from ``start``. One without duals may be brought nearer first."""
         form, scales, count = self.backend.form, self.scales, len(self.backend.form.primal)
         ruler = Ruler(self.backend, scales.factors)
-        primal = approach(ruler, scales.graph, scales.length, start, system)
         given = np.array([ruler.steepness(j, block.view(start)) for j, block in enumerate(form.dual, count)])
+        movable = start[: form.primal_length].copy() if given.any() else start
+        primal = approach(ruler, scales.graph, scales.length, movable, system)
         if np.any(primal > FAR * scales.length[:count]):
             scales = scales.stretched(ruler, primal)
         return np.concatenate([primal, np.where(given > 0, given, (scales.weakest / scales.length)[count:])])
@@ -124,6 +122,7 @@ class Splitting(Method):
             )
         else:
             assert distances is not None
+            self.tuned = None  # its mean goes before the next is made
             self.cut = SequentialCut(backend, distances, settings.relaxation, adapts=True)
             self.tuned = TunedSteps(self.cut, self.scales, self.residuals, distances)
 
@@ -144,39 +143,52 @@ class Splitting(Method):
     def system(self) -> System | None:
         return self._system
 
-    def _switch(self, metric: str) -> None:
+    @cached_property
+    def _iteration_cost(self) -> float:
+        return float(round(self.backend.cost))
+
+    def _switch(self, metric: str, spectra: Any = None) -> None:
         """Go on from the present output in that metric."""
         if metric == self.metric:
             return
+        assert self.tuned is not None
         backend, self.preconditioned = self.backend, None
+        self._tried(metric)
         if metric == "diagonal":
             backend.iterate[:] = backend.output
-            assert self.tuned is not None
             self._begin_diagonal(self.tuned.distances)
-        else:
-            if self.n:
-                self._drop_a_runaway()
-            cut = PreconditionedCut(
-                backend, self.backends, self.scales, self.residuals, self.settings.relaxation
-            )
-            if metric == "transform":
-                assert self.tuned is not None
-                cut.adopt(
-                    transform.TransformMetric(cut.backend, cut.lifting, self.scales, self.tuned.distances)
+        elif metric == "transform":
+            self.preconditioned = cut = self._lift()
+            cut.adopt(
+                transform.TransformMetric(
+                    cut.backend, cut.lifting, self.scales, self.tuned.distances, spectra
                 )
-            elif (system := self.system()) is None:
-                raise ValueError(_why_not_factorised(backend.form))
-            else:
-                cut.adopt(FactorisedMetric(cut.backend, cut.lifting, self.scales, system))
-            self.preconditioned = cut
+            )
+        elif (system := self.system()) is not None:
+            self._drop_a_runaway()
+            self.preconditioned = cut = self._lift()
+            cut.adopt(FactorisedMetric(cut.backend, cut.lifting, self.scales, system))
+        else:
+            raise ValueError(
+                f'metric="factorised" cannot be used: {why_no_system(backend.form)}. Leave metric out.'
+            )
         self.metric, self.switched_at, self.forecast = metric, self.n, Forecast(self.n)
+
+    def _lift(self) -> PreconditionedCut:
+        return PreconditionedCut(
+            self.backend, self.backends, self.scales, self.residuals, self.settings.relaxation
+        )
+
+    def _tried(self, name: str) -> None:
+        self.untried = self.untried.replace(name, "")
 
     def _drop_a_runaway(self) -> None:
         """Steps that followed an ill-conditioned path may have carried the iterate far beyond any solution."""
         backend, count = self.backend, len(self.backend.form.primal)
+        if self.tuned is None or not self.n:
+            return
         ruler = Ruler(backend, self.scales.factors)
         lengths = [ruler.length(i, block.view(backend.output)) for i, block in enumerate(backend.form.primal)]
-        assert self.tuned is not None
         if np.any(lengths > FAR**2 * np.maximum(self.tuned.first_guess, self.scales.size)[:count]):
             backend.iterate[:] = 0
             self._distances(backend.iterate, self.system())
@@ -184,62 +196,73 @@ class Splitting(Method):
 
     def advance(self, most: int) -> np.ndarray:
         if self.must_factorise:
-            self.must_factorise = self.may_factorise = False
+            self.must_factorise, self.budget = False, math.inf
             self._switch("factorised")
-        if self.preconditioned is not None:
+        each = self._iteration_cost
+        if self.is_confirming:
+            sums = self._confirm()
+        elif self.preconditioned is not None:
             sums, each = self.preconditioned.advance(), self.preconditioned.cost
         else:
             most = min(most, self.forecast.next_look - self.n)
             sums = self.cut.advance(most) if self.tuned is None else self.tuned.advance(most)
-            each = self._iteration_cost
         self.n, self.work = self.n + len(sums), self.work + len(sums) * each
         if self.n >= self.forecast.next_look:
             self._look(sums[-1])
         return sums
 
-    @cached_property
-    def _iteration_cost(self) -> float:
-        return float(round(max(self.backend.form.team.gather(self.backend.cost))))
+    def _confirm(self) -> np.ndarray:
+        """An iteration with very short steps leaves a warm start where it is, and shows its residuals."""
+        backend, cut, self.is_confirming = self.backend, self.cut, False
+        steps = cut.scale * cut.steps * (1e-3 if backend.form.eps < 1e-10 else 0.1)
+        cut.drift = math.inf
+        return SequentialCut(backend, steps, 1.0, adapts=False).advance(1)
 
     def _look(self, sums: np.ndarray) -> None:
         """Choose the metric and the backend for the next stretch."""
-        forecast, n = self.forecast, self.n
+        forecast, n, form = self.forecast, self.n, self.backend.form
         forecast.look(n, float(self.residuals.relative(sums).max()))
-        is_stuck = self.residuals.are_rounding(sums, 100 * self.residuals.eps)
-        if self.preconditioned is not None:
-            spent = (n - self.switched_at) * self.preconditioned.cost + self.preconditioned.metric.work
-            if spent > self.promise and forecast.least > 1e-6 and not is_stuck:
-                self._switch("diagonal")
-            return
-        if self.may_factorise and not is_stuck and self._factorising_pays():
-            self.may_factorise = False
-            # It must be done before the diagonal metric would have been, several times over.
-            self.promise = 3 * forecast.remaining * self._iteration_cost if n < _LONG_RUN else math.inf
+        each = self._iteration_cost if self.preconditioned is None else self.preconditioned.cost
+        untried = (
+            self.untried
+            if forecast.remaining > 20 and not self.residuals.are_rounding(sums, 100 * form.eps)
+            else ""
+        )
+        diagonal = forecast.remaining * self._iteration_cost
+        if "factorised" in untried and factorising_pays(
+            form, self._iteration_cost, self.system, partial(forecast.favours, n, each)
+        ):
+            self.budget = _OVERRUN * diagonal if n < _LONG_RUN and self.metric == "diagonal" else math.inf
             self._switch("factorised")
-        elif self.may_probe and not is_stuck and min(n, forecast.remaining) >= _WORTH_PROBING:
+        elif self.preconditioned is not None:
+            spent = (n - self.switched_at) * each + self.preconditioned.metric.work
+            if (
+                spent > self.budget
+                and forecast.least > 1e-6
+                and forecast.remaining * each > self.budget / _OVERRUN
+            ):
+                self._switch("diagonal")
+        elif (
+            "transform" in untried
+            and hasattr(transform, "pays")
+            and transform.pays(form, each, forecast.remaining)
+        ):
+            self._tried("transform")
+            if (spectra := transform.probe(self.backend, self.scales)).is_promising:
+                self.budget = _OVERRUN * diagonal
+                self._switch("transform", spectra)
+        elif "probe" in untried and min(n, forecast.remaining) >= _WORTH_PROBING:
             self._probe()
         elif not self.is_long and self.backends.choice == "auto" and self.backend.name == "numpy":
             if n >= _LONG_RUN or self.work >= _MUCH_WORK:
                 self._compile()
-            elif n < _LONG_RUN < forecast.next_look:
-                forecast.next_look = _LONG_RUN
-
-    def _factorising_pays(self) -> bool:
-        form, favours = self.backend.form, self.forecast.favours
-        iteration = cost(form, "numpy" if self.backend.name == "numpy" else "compiled") + 80_000
-        least = (
-            2 * assembly_cost(form)
-            + _FACTORISATIONS * _RETUNING
-            + _ITERATIONS * (iteration + 30 * form.length)
-        )
-        if not favours(self.n, self._iteration_cost, least) or (system := self.system()) is None:
-            return False
-        total = least + _FACTORISATIONS * system.factor_cost + _ITERATIONS * system.solve_cost
-        return favours(self.n, self._iteration_cost, total)
+            else:
+                forecast.next_look = min(forecast.next_look, _LONG_RUN)
 
     def _probe(self) -> None:
         """Equilibrate operators by random products, and tune afresh if that finds them badly scaled."""
-        backend, self.may_probe = self.backend, False
+        backend = self.backend
+        self._tried("probe")
         factors = equilibration.equilibrate(backend.form, probe=True)
         if any(each is not None for each in factors):
             self._adopt(find_scales(backend, factors, backend.output))
@@ -248,17 +271,15 @@ class Splitting(Method):
             self.forecast = Forecast(self.n)
 
     def _compile(self) -> None:
-        form, self.is_long = self.backend.form, True
+        form = self.backend.form
         if all(form.team.gather(has_kernels(form))):
-            compiled = self.backends.make(form, is_long_run=True)
+            compiled, self.is_long = self.backends.make(form, is_long_run=True), True
             compiled.take_over(self.backend)
             self.backend = self.cut.backend = compiled
             del self._iteration_cost
-        else:
-            self.is_long = False
 
     def factorise(self) -> None:
-        self.must_factorise = self.may_factorise and self.metric != "factorised" and self.system() is not None
+        self.must_factorise = "factorised" in self.untried and self.system() is not None
 
     def publish(self) -> None:
         if self.preconditioned is not None:
@@ -277,6 +298,37 @@ class Splitting(Method):
             distances[count:] *= dual_factor
             self._begin_diagonal(distances)
 
+    def hints(self) -> dict[str, Any]:
+        if self.tuned is None:
+            return {}
+        # Relative to the lengths, so that they follow a change of the data's units.
+        hints = {
+            "metric": self.metric,
+            "scale": self.cut.scale,
+            "weights": self.tuned.distances / self._usual_distances(),
+        }
+        if self.preconditioned is not None and hasattr(self.preconditioned.metric, "hints"):
+            hints["own"] = self.preconditioned.metric.hints()
+        return hints
+
+    def _usual_distances(self) -> np.ndarray:
+        return np.where(
+            self.residuals.is_primal, self.scales.length, self.scales.weakest / self.scales.length
+        )
+
+    def take_hints(self, hints: dict[str, Any]) -> None:
+        if self.tuned is None:
+            return
+        self.is_confirming = True
+        if np.shape(hints.get("weights")) != self.scales.length.shape:
+            return
+        self._begin_diagonal(hints["weights"] * self._usual_distances())
+        self.cut.scale, metric = hints["scale"], hints["metric"]
+        if metric in self.untried and (metric != "factorised" or self.system() is not None):
+            self._switch(metric)
+        if self.preconditioned is not None and metric == self.metric and "own" in hints:
+            self.preconditioned.metric.take_hints(hints["own"])
+
     def state(self) -> dict[str, Any]:
         state = super().state() | {
             "scales": self.scales.state(),
@@ -290,29 +342,18 @@ class Splitting(Method):
         return state | {"ltv": self.backend.ltv}
 
     def restore(self, state: dict[str, Any]) -> None:
+        allowed = self.untried.split()
         metric = state["metric"] if self.settings.metric == "auto" else self.settings.metric
         iterate = self.backend.iterate.copy() if metric != "diagonal" else None
         self._switch(metric)
         if iterate is not None:
             self.backend.iterate[:] = iterate
         super().restore(state)
+        self.untried = " ".join(name for name in allowed if name in self.untried)
         overwrite(self.backend.ltv, state["ltv"], "ltv")
         if self.tuned is not None:
             self.tuned.restore(state["tuned"])
         if metric != state["metric"]:
-            self.cut.drift = math.inf
+            self.cut.drift, self.budget = math.inf, math.inf
         elif self.preconditioned is not None and "preconditioned" in state:
             self.preconditioned.restore(state["preconditioned"])
-        self.may_factorise &= self.settings.metric == "auto"
-
-
-def _why_not_factorised(form: Form) -> str:
-    if form.team.distributed:
-        return 'metric="factorised" does not run on MPI. Leave metric out.'
-    names = [
-        link.name
-        for link in form.links
-        if any(link.into(each).matrix_cost == math.inf for each in link.branches)
-    ]
-    reason = f"{names[0]} has no matrix of a size that fits" if names else "the factor would take over 500 MB"
-    return f'metric="factorised" cannot be used: {reason}. Leave metric out, or pass a sparse matrix.'

@@ -42,16 +42,26 @@ def dual_arrays(form: Form, flat: np.ndarray, for_warm_start: bool = False) -> l
 def with_hidden_duals(form: Form, flat: np.ndarray, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Return arrays equal to these, one for each g, from which `fill` gets back every dual block."""
     of_f = dual_blocks(form, flat, _from_f(form))
-    carried = []
-    for array, branches in zip(arrays, form.rows, strict=True):
-        of_g = dual_blocks(form, flat, _hidden(branches))
-        if of_g or of_f:
-            carrier = _Carrier(array.shape, array.dtype)
-            carrier[...] = array
-            array = carrier.view(np.ndarray)
-            carrier.checksum, carrier.of_g, carrier.of_f = _checksum(array), of_g, of_f
-        carried.append(array)
-    return carried
+    pairs = zip(arrays, form.rows, strict=True)
+    return [carrying(array, dual_blocks(form, flat, _hidden(branches)), of_f) for array, branches in pairs]
+
+
+def carrying(y: np.ndarray, of_g: list[np.ndarray], of_f: list[np.ndarray]) -> np.ndarray:
+    """An array equal to ``y`` whose ``.base`` holds these dual blocks, if there are any."""
+    if not (of_g or of_f):
+        return y
+    carrier = _Carrier(y.shape, y.dtype)
+    carrier[...] = y
+    y = carrier.view(np.ndarray)
+    carrier.checksum, carrier.of_g, carrier.of_f = _checksum(y), of_g, of_f
+    return y
+
+
+def carried(y: Any) -> tuple[list[np.ndarray], list[np.ndarray]] | None:
+    """The dual blocks that `carrying` gave to ``y``, unless it has been edited since."""
+    carrier = getattr(y, "base", None)
+    is_intact = isinstance(carrier, _Carrier) and carrier.checksum == _checksum(y)
+    return (carrier.of_g, carrier.of_f) if carrier is not None and is_intact else None
 
 
 def dual_blocks(form: Form, flat: np.ndarray, which: Sequence[int] | None = None) -> list[np.ndarray]:
@@ -85,10 +95,9 @@ def fill(form: Form, flat: np.ndarray, x0: Starts, y0: Starts, given_y0: Sequenc
     for branches, start, given in zip(form.rows, y0, y0 if given_y0 is None else given_y0, strict=True):
         if start is not None:
             _share_out(form, flat, branches, start.ravel())
-        carrier = getattr(given, "base", None)
-        if isinstance(carrier, _Carrier) and carrier.checksum == _checksum(given):
-            fill_dual_blocks(form, flat, carrier.of_g, _hidden(branches))
-            of_f = carrier.of_f
+        if hidden := carried(given):
+            of_g, of_f = hidden
+            fill_dual_blocks(form, flat, of_g, _hidden(branches))
     if of_f is not None:
         fill_dual_blocks(form, flat, of_f, _from_f(form))
 

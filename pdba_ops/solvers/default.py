@@ -59,11 +59,23 @@ class ProjectiveSplitting(Solver):
             )
         steps = None if tau is None else (_each("tau", tau, problem._f), _each("sigma", sigma, problem._g))
         self._settings = Settings(number_in("relaxation", relaxation, 0, 2), metric, steps)
-        self._nearest = bool(nearest)
+        self._nearest = self._finds_nearest = bool(nearest)
 
     def _kind(self) -> str:
         steps = "tuned" if self._settings.steps is None else "fixed"
         return f"ProjectiveSplitting with {steps} steps and nearest={self._nearest}"
+
+    def _start(
+        self,
+        form: Form,
+        flat: np.ndarray,
+        backends: Backends,
+        record: tuple[str, ...],
+        centre: np.ndarray | None,
+    ) -> Method:
+        if centre is None:
+            return self._method(form, flat, backends, record)
+        return Nearest(form, flat, backends, self._settings, centre=centre)
 
     def _method(
         self, form: Form, start: np.ndarray, backends: Backends, record: tuple[str, ...],
@@ -101,6 +113,7 @@ def solve(
     backend: str = "auto",
     threads: int | None = None,
     metric: str = "auto",
+    start: Result | None = None,
 ) -> Result:
     """Solve a problem, with no step sizes to choose, and certify the answer.
 
@@ -133,6 +146,9 @@ def solve(
         For the compiled kernels. The default is ``NUMBA_NUM_THREADS``, or else every available core.
     metric : {"auto", "diagonal", "transform", "factorised"}
         How the steps are scaled. "auto" chooses by counted work, and ``result.metric`` tells what it chose.
+    start : Result, optional
+        An earlier result to go on from, with its tuned steps. It may be of other data or weights. It stands in
+        for ``x0`` and ``y0``, but with ``nearest`` the point to be nearest to is still ``x0``.
 
     Returns
     -------
@@ -143,4 +159,5 @@ def solve(
     return solver.solve(
         x0, y0, tol, niter, callback, show,
         record=record, time_limit=time_limit, checkpoint=checkpoint, checkpoint_every=checkpoint_every,
+        start=start,
     )  # fmt: skip

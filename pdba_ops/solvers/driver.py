@@ -6,6 +6,7 @@ import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,6 +24,7 @@ from ..methods.base import Backends, Method
 from ..model import user_vectors
 from ..model.form import Form
 from ..model.problem import Problem
+from ..model.spaces import Starts
 from ..settings import count, number_in
 from ..team import Team
 from .reporting import report
@@ -42,6 +44,7 @@ class Solver(ABC):
     """What `PDBA` and `ProjectiveSplitting` share. It is not meant to be subclassed elsewhere."""
 
     _recordable: tuple[str, ...] = ("objective", "distance")
+    _finds_nearest = True  # whether the answer depends on x0
     _records_distance = False  # whether the method always does
     ncp = np  # PyLops' callbacks look for this, and for `iiter`, `cost` and `xold`
 
@@ -75,9 +78,12 @@ class Solver(ABC):
             raise RuntimeError("The solver has no start yet. Call setup(), solve() or load() first.")
         return self._current
 
-    def setup(self, x0: Any = None, y0: Any = None, tol: float = 1e-4, *, record: Iterable[str] = ()) -> None:
-        """Check the problem and start afresh from ``x0`` and ``y0``. See `pdba_ops.solve` for the arguments."""
-        began, team = time.perf_counter(), self._team(x0, y0)
+    def setup(
+        self, x0: Any = None, y0: Any = None, tol: float = 1e-4, *, record: Iterable[str] = (),
+        start: Result | None = None,
+    ) -> None:  # fmt: skip
+        """Check the problem and start afresh. See `pdba_ops.solve` for the arguments."""
+        began, team = time.perf_counter(), self._team(x0, y0, getattr(start, "x", None))
         with team.together():
             tol, record = _tolerance(tol), (record,) if isinstance(record, str) else tuple(record)
             for name in record:
@@ -85,15 +91,58 @@ class Solver(ABC):
                     raise ValueError(f"record holds {name!r}. Pass a list of names from {self._recordable}.")
             team.require_same(solver=self._kind(), backend=self._backend, tol=tol, record=record)
             placement = place(self.problem, team)
-            starts = placement.read(x0, y0)
-            form = placement.lower(*starts, self._backend)
-            start = aligned_zeros(form.length, form.real_dtype)
-            user_vectors.fill(form, start, *starts)
-            origin = start.copy() if "distance" in record and not self._records_distance else None
-            method = self._method(form, start, Backends(placement, self._backend, self._threads), record)
+            form, flat, centre = self._read_start(placement, x0, y0, start)
+            origin = flat.copy() if "distance" in record and not self._records_distance else None
+            method = self._start(
+                form, flat, Backends(placement, self._backend, self._threads), record, centre
+            )
+            if start is not None:
+                method.take_hints(start._hints or {})
             run = Run(form, method, tol, record, origin)
         self._current, self._placement = run, placement
         run.seconds = time.perf_counter() - began
+
+    def _read_start(
+        self, placement: Placement, x0: Any, y0: Any, start: Result | None
+    ) -> tuple[Form, np.ndarray, np.ndarray | None]:
+        """The form, the flat start, and the flat ``x0`` where that is not the start's primal part."""
+        if start is not None:
+            warm = self._read_result(placement, start, x0, y0)
+        given = warm if start is not None and x0 is None else placement.read(x0, y0)
+        form = placement.lower(*given, self._backend)
+        flat = aligned_zeros(form.length, form.real_dtype)
+        user_vectors.fill(form, flat, *(given if start is None else warm))
+        if start is None or not self._finds_nearest:
+            return form, flat, None
+        centre = np.zeros_like(flat[: form.primal_length])
+        for block, each in zip(form.primal, () if x0 is None else given[0], strict=False):
+            block.view(centre)[:] = 0 if each is None else each.ravel()
+        return form, flat, centre
+
+    def _read_result(self, placement: Placement, start: Any, x0: Any, y0: Any) -> tuple[Starts, Starts]:
+        if not isinstance(start, Result):
+            raise TypeError(f"start is a {type(start).__name__}. Pass an earlier Result, or an array as x0.")
+        if y0 is not None or (x0 is not None and not self._finds_nearest):
+            raise ValueError(f"start and {'x0' if y0 is None else 'y0'} are both given. Leave one out.")
+        try:
+            return placement.read(start.x, start.y)
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                f"start is the result of a problem of another form. Taken as x0 and y0: {error}"
+            ) from None
+
+    def _start(
+        self,
+        form: Form,
+        flat: np.ndarray,
+        backends: Backends,
+        record: tuple[str, ...],
+        centre: np.ndarray | None,
+    ) -> Method:
+        """Make the method at its start. One that finds the minimiser nearest ``centre`` must begin there."""
+        if centre is not None:
+            flat[: centre.size] = centre
+        return self._method(form, flat, backends, record)
 
     def _team(self, *starts: Any) -> Team:
         return self.problem._team or team_for(*starts)
@@ -143,14 +192,15 @@ class Solver(ABC):
         time_limit: float | None = None,
         checkpoint: Path | None = None,
         checkpoint_every: int = 500,
+        start: Result | None = None,
     ) -> Result:
         """`setup`, then `run`. See `pdba_ops.solve` for the arguments."""
-        team = self._team(x0, y0)
+        team = self._team(x0, y0, getattr(start, "x", None))
         with team.together():
             limits = _Limits(team, niter, time_limit, checkpoint, checkpoint_every)
             callbacks = Callbacks(callback, team)
             callbacks.hook("on_setup_begin", self, lambda: x0)
-            self.setup(x0, y0, tol, record=record)
+            self.setup(x0, y0, tol, record=record, start=start)
             callbacks.hook("on_setup_end", self, self._x)
             result = self._drive(limits, callbacks, show)
         return self._announced(result)
@@ -202,7 +252,7 @@ class Solver(ABC):
         if limits.checkpoint is not None:
             self._save_if_possible(limits.checkpoint)
         callbacks.hook("on_run_end", self, self._x)
-        return report(run, self._placement, status, detail)
+        return replace(report(run, self._placement, status, detail), _hints=run.method.hints())
 
     def _loop(self, limits: "_Limits", callbacks: Callbacks, show_progress: Any) -> End:
         run = self._run

@@ -1,10 +1,12 @@
 """What a solve returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
 import numpy as np
+
+from ..model.user_vectors import carried, carrying
 
 
 class ConvergenceWarning(UserWarning):
@@ -106,6 +108,21 @@ class Result:
     gap: float | None = None
     values: dict[str, float | None] | None = None
     metric: str = "diagonal"
+    # The tuned steps, for ``start=``. They are only hints, so a release may ignore another's.
+    _hints: dict[str, Any] | None = field(default=None, kw_only=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy of ``y`` loses the duals of rewritten terms, so they are stored beside it."""
+        return vars(self) | {"_hidden": {key: each for key, y in _entries(self.y) if (each := carried(y))}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for key, hidden in vars(self).pop("_hidden", {}).items():
+            if key is None:
+                vars(self)["y"] = carrying(self.y, *hidden)
+            else:
+                vars(self)["y"] = self.y.copy()
+                self.y[key] = carrying(self.y[key], *hidden)
 
     @property
     def converged(self) -> bool:
@@ -121,3 +138,8 @@ class Result:
             f"  residuals  primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}\n"
             f"  {self.message}"
         )
+
+
+def _entries(y: Any) -> Any:
+    """Each array of ``y`` with its name or index, or with None if it is alone."""
+    return y.items() if isinstance(y, dict) else enumerate(y) if isinstance(y, list) else [(None, y)]
