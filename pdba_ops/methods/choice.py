@@ -1,6 +1,7 @@
 """Which metric would be sooner done, judged by counted work and never by the clock."""
 
 import math
+import sys
 from collections.abc import Callable
 
 from ..model.form import Form
@@ -80,10 +81,11 @@ def first_metric(form: Form, iteration: float, system: Callable[[], System | Non
         for link in form.links
     )
     is_program = is_sparse and all(block.term.has_constraint for block in form.dual)
-    if is_program or any(map(has_matrix_hessian, form.primal)):
-        budget = max(_PROGRAM_ITERATIONS * iteration, _LEAST_PROGRAM_COST)
-        if factorising_pays(form, iteration, system, lambda cost: cost <= budget):
-            return "factorised"
+    budget = max(_PROGRAM_ITERATIONS * iteration, _LEAST_PROGRAM_COST) * is_program
+    if any(map(has_matrix_hessian, form.primal)):  # its prox would factorise anew for each step
+        budget = sys.float_info.max
+    if budget and factorising_pays(form, iteration, system, lambda cost: cost <= budget):
+        return "factorised"
     return "diagonal"
 
 

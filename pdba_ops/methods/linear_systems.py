@@ -4,6 +4,7 @@
 """
 
 import math
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -26,6 +27,8 @@ _BLAS_FLOP, _SPARSE_FLOP, _DENSE_ENTRY, _SPARSE_ENTRY, _CALL = 0.03, 0.6, 0.3, 1
 _SMALL, _FULL = 20_000, 0.15
 # A sparse row with more entries stays out of the product L* L, which it would fill.
 _LONG_ROW = 40
+# A sparse factor's cost is counted exactly if it can hold no more numbers than this.
+_EXACTLY_COUNTED = 2_000_000
 # Unknowns are left out of a dense factor as long as that changes M by no more than the root of this.
 _WEAK_COUPLING = 0.01
 
@@ -271,14 +274,20 @@ class _Sparse(System):
             self._long = scipy.sparse.vstack([rows.sparse[is_long], scipy.sparse.csr_array(rows.dense)])
             self._long_places = np.concatenate([rows.sparse_places[is_long], rows.dense_places])
         self._pattern: Any = None
+        self._idle: list[Any] = []  # solvers that no solve refers to any more, which keep their ordering
         self.entries = self.factor_cost = self.solve_cost = math.inf
         if (products := float(np.sum(counts[~is_long].astype(float) ** 2))) <= MOST_ENTRIES:
             self._estimate(n, self._long_places.size, products)
+        if self.entries <= _EXACTLY_COUNTED:
+            self._count(products)
         if self._long_places.size:
             self.least_regularisation = 1e-13
 
     def _estimate(self, n: int, border: int, products: float) -> None:
         """The envelope in a band ordering bounds the fill. On a grid, a good ordering does as nested dissection."""
+        if (n + border) ** 2 <= _EXACTLY_COUNTED:
+            self.entries = (n + border) ** 2 / 2
+            return
         sizes = abs(self._short)
         graph = sizes.T @ sizes + scipy.sparse.eye_array(n)
         graph = scipy.sparse.csr_array(graph if self.rows.hessian is None else graph + abs(self.rows.hessian))
@@ -289,8 +298,24 @@ class _Sparse(System):
         area = max(n, band * band)
         fill = min(widths.sum(), graph.nnz + 4 * area * math.log2(band)) + border * (n + border) / 2 + n
         flops = min(n * band * band, 25 * area * band) + border * (fill + border * n)
-        self.factor_cost = _SPARSE_FLOP * flops + 10 * fill + 3 * products + 30 * _CALL
-        self.solve_cost = 2 * _SPARSE_ENTRY * fill + 10 * n + 3 * _CALL
+        self._set_costs(fill, flops, products)
+
+    def _count(self, products: float) -> None:
+        """A small factor is made once on the pattern alone, since estimates are far too high off a grid."""
+        self._lay_out()
+        matrix = self._pattern
+        matrix.data = np.zeros(matrix.nnz)
+        matrix.data[self._diagonal] = 1
+        self._idle.append(qdldl.Solver(matrix, upper=True))
+        columns = np.diff(self._idle[0].factors()[0].indptr).astype(float)
+        self._set_costs(columns.sum(), columns @ columns, products)
+
+    def _set_costs(self, fill: float, flops: float, products: float) -> None:
+        self.factor_cost = _SPARSE_FLOP * flops + 5 * fill + 2 * products + 30 * _CALL
+        self.solve_cost = 2 * _SPARSE_ENTRY * fill + 10 * self.rows.count + 3 * _CALL
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_idle": []}
 
     def _lay_out(self) -> None:
         """Find the upper triangle's pattern, its constant part, and the matrix that gives the rest from sigma."""
@@ -335,9 +360,20 @@ class _Sparse(System):
             [d, -1 / np.maximum(weights[self._long_places], 1e-200)]
         )
         try:
-            factors = qdldl.Solver(matrix, upper=True)
+            if self._idle:
+                factors = self._idle.pop()
+                factors.update(matrix, upper=True)
+            else:
+                factors = qdldl.Solver(matrix, upper=True)
         except (RuntimeError, ValueError) as error:
             raise np.linalg.LinAlgError(str(error)) from None
-        if not border.size:
-            return factors.solve
-        return lambda s: factors.solve(np.concatenate([s, border]))[: s.size]
+
+        def solve(s: np.ndarray) -> np.ndarray:
+            return factors.solve(np.concatenate([s, border]))[: s.size] if border.size else factors.solve(s)
+
+        weakref.finalize(solve, self._idle.append, factors).atexit = False
+        # An update does not report a pivot that rounding has made zero or of the wrong sign.
+        probe = np.sqrt(dense + rest + added)
+        if not 0 < probe @ solve(probe) < math.inf:
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        return solve
