@@ -31,8 +31,8 @@ def reconstruct(lines: np.ndarray, samples: np.ndarray) -> pdba.Result:
     size = samples.shape[1]
     problem = pdba.Problem(
         None,
-        [pyproximal.L2(b=samples.ravel()), pyproximal.L21(ndim=2, sigma=WEIGHT)],
-        [scanner(lines, size), pylops.Gradient((size, size), kind="forward", dtype=complex)],
+        dict(fit=pyproximal.L2(b=samples.ravel()), tv=pyproximal.L21(ndim=2, sigma=WEIGHT)),
+        dict(fit=scanner(lines, size), tv=pylops.Gradient((size, size), kind="forward", dtype=complex)),
     )
     return pdba.solve(problem, x0=np.zeros((size, size), complex))
 

@@ -1,4 +1,4 @@
-"""Sharpen a blurred, photon-starved image: a Poisson likelihood with total variation."""
+"""Sharpen a blurred image with few photons: a Poisson likelihood with total variation."""
 
 import numpy as np
 import pylops

@@ -33,8 +33,8 @@ def scan(size: int) -> tuple[np.ndarray, scipy.sparse.csr_array, np.ndarray]:
 def reconstruct(beams: scipy.sparse.csr_array, sinogram: np.ndarray, size: int) -> pdba.Result:
     problem = pdba.Problem(
         pyproximal.Box(lower=0),
-        [pyproximal.L2(b=sinogram), pyproximal.L21(ndim=2, sigma=WEIGHT)],
-        [beams, pylops.Gradient((size, size), kind="forward")],
+        dict(fit=pyproximal.L2(b=sinogram), tv=pyproximal.L21(ndim=2, sigma=WEIGHT)),
+        dict(fit=beams, tv=pylops.Gradient((size, size), kind="forward")),
     )
     return pdba.solve(problem, x0=np.zeros((size, size)))
 
@@ -50,6 +50,9 @@ def main(size: int = 128) -> None:
     truth, beams, sinogram = scan(size)
     result = reconstruct(beams, sinogram, size)
     print(result)
+    print(
+        f"The misfit is {result.values['fit']:.4g}, and the total variation {result.values['tv'] / WEIGHT:.4g}."
+    )
     classical = filtered_back_projection(beams, sinogram).reshape(truth.shape)
     figure, axes = figures.panels(3)
     figures.compare(axes, truth, {"Filtered back-projection": classical, "TV": result.x}, vmax=0.6)

@@ -25,14 +25,14 @@ def measure(size: int) -> tuple[np.ndarray, np.ndarray]:
 def denoise(noisy: np.ndarray) -> pdba.Result:
     gradient = pylops.Gradient(noisy.shape, kind="forward")
     problem = pdba.Problem(
-        [pyproximal.L2(b=noisy.ravel()), None],
-        [pyproximal.L21(ndim=2, sigma=EDGES), pyproximal.L21(ndim=4, sigma=BENDS)],
-        [
-            [gradient, -pylops.Identity(2 * noisy.size)],
-            [None, pylops.BlockDiag([gradient, gradient])],
-        ],
+        f=dict(u=pyproximal.L2(b=noisy.ravel()), w=None),
+        g=dict(edges=pyproximal.L21(ndim=2, sigma=EDGES), bends=pyproximal.L21(ndim=4, sigma=BENDS)),
+        L=dict(
+            edges=dict(u=gradient, w=-pylops.Identity(2 * noisy.size)),
+            bends=dict(w=pylops.BlockDiag([gradient, gradient])),
+        ),
     )
-    return pdba.solve(problem, x0=[noisy, np.zeros((2, *noisy.shape))])
+    return pdba.solve(problem, x0=dict(u=noisy))
 
 
 def main(size: int = 128) -> None:
@@ -41,7 +41,7 @@ def main(size: int = 128) -> None:
     print(result)
     gradient = pylops.Gradient(noisy.shape, kind="forward")
     tv = pdba.Problem(pyproximal.L2(b=noisy.ravel()), pyproximal.L21(ndim=2, sigma=EDGES), gradient)
-    estimates = {"Noisy": noisy, "TV": pdba.solve(tv, x0=noisy).x, "TGV": result.x[0]}
+    estimates = {"Noisy": noisy, "TV": pdba.solve(tv, x0=noisy).x, "TGV": result.x["u"]}
     figure, axes = figures.panels(5, width=3, height=3.1)
     figures.compare(axes, truth, estimates, cmap="turbo")
     for name in ("TV", "TGV"):

@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import pdba_ops as pdba
-from pdba_ops.plot import convergence
+from pdba_ops.plot import convergence, l_curve
 
 rng = np.random.default_rng(0)
 LASSO = pdba.Problem(pyproximal.L1(0.3), pyproximal.L2(b=rng.normal(size=6)), rng.normal(size=(6, 9)))
@@ -94,3 +94,43 @@ def test_matplotlib_is_needed_only_to_draw(monkeypatch):
     plot = importlib.reload(pdba.plot)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         plot.convergence(run(2))
+
+
+def shrinkage(weight):
+    """The minimiser is b less the weight, down to zero."""
+    return pdba.Problem(dict(size=pyproximal.L1(weight)), dict(fit=pyproximal.L2(b=np.array([1.0, 3.0]))))
+
+
+def test_the_l_curve_divides_the_weight_out_and_follows_the_weights(ax):
+    weights = [2.0, 0.1, 0.5]
+    results = [pdba.solve(shrinkage(weight), tol=1e-8) for weight in weights]
+    assert l_curve(results, weights, "fit", "size", ax, color="red") is ax
+    (line,) = ax.get_lines()
+    np.testing.assert_allclose(line.get_xydata(), [[0.01, 3.8], [0.25, 3.0], [2.5, 1.0]], rtol=1e-5)
+    assert [text.get_text() for text in ax.texts] == ["0.1", "0.5", "2"] and line.get_color() == "red"
+    assert (ax.get_xlabel(), ax.get_xscale(), ax.get_yscale()) == ("fit", "log", "log")
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_l_curve_shows_a_vanished_penalty_and_marks_unfinished_solves(ax):
+    results = [pdba.solve(shrinkage(0.5), tol=0, niter=1), pdba.solve(shrinkage(1)), pdba.solve(shrinkage(9))]
+    curve, marks = l_curve(results, [0.5, 1, 9], "fit", "size", ax).get_lines()
+    ax.figure.draw_without_rendering()
+    assert curve.get_ydata()[-1] == 0 and ax.get_yscale() == "symlog" and ax.get_ylim()[0] <= 0
+    np.testing.assert_array_equal(marks.get_xydata(), curve.get_xydata()[:1])
+
+
+def test_mistakes_in_an_l_curve_are_named_before_anything_is_drawn(ax):
+    results = [pdba.solve(shrinkage(1))]
+    with pytest.raises(ValueError, match=r"no term 'tv'. Pass one of \['size', 'fit'\]"):
+        l_curve(results, [1], "fit", "tv", ax)
+    with pytest.raises(ValueError, match="1 results and 2 weights"):
+        l_curve(results, [1, 2], "fit", "size", ax)
+    with pytest.raises(ValueError, match=r"weights\[0\] is 0"):
+        l_curve(results, [0], "fit", "size", ax)
+    with pytest.raises(TypeError, match="weights is a str"):
+        l_curve(results, "fit", "size", ax)
+    without_value = pdba.solve(pdba.Problem(pdba.Resolvent(lambda x, tau: x), pyproximal.L2(b=np.ones(2))))
+    with pytest.raises(ValueError, match="f has no value"):
+        l_curve([without_value], [1], "g", "f", ax)
+    assert not ax.get_lines()

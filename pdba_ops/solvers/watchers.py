@@ -10,7 +10,10 @@ import numpy as np
 import pylops.optimization.callback as pylops_callbacks
 
 from ..team import Team
+from .outlook import Outlook
 from .run import Run
+
+_BAR = "{percentage:3.0f}%|{bar}| {desc}"
 
 
 class Callbacks:
@@ -64,19 +67,30 @@ class Callbacks:
 
 @contextmanager
 def progress(run: Run, niter: int, show: bool) -> Iterator[Callable[[], None]]:
-    """Yield the function to call after each iteration."""
-    if not show or run.form.team.rank:
+    """Yield the function to call after each stretch of iterations. Every rank enters, and the first draws."""
+    team = run.form.team
+    if not any(team.gather(bool(show))):
         yield lambda: None
         return
     from tqdm.auto import tqdm
 
-    with tqdm(initial=run.n, total=run.n + niter, unit="it") as bar:
+    outlook = Outlook(run, niter)
+    with tqdm(total=1.0, bar_format=_BAR, miniters=0, disable=team.rank > 0) as bar:
+
+        def draw() -> None:
+            bar.n = outlook.share
+            bar.set_description_str(outlook.line(tqdm.format_interval), refresh=False)
+            bar.update(0)
 
         def advance() -> None:
-            bar.set_postfix_str(f"residual {max(run.residuals):.1e}, tol {run.tol:g}", refresh=False)
-            bar.update(run.n - bar.n)
+            if run.n >= outlook.next_look or run.stopping.verdict is not None:
+                outlook.look()
+                draw()
 
-        yield advance
+        try:
+            yield advance
+        finally:
+            draw()
 
 
 @contextmanager

@@ -23,6 +23,7 @@ SMALL_SIZES = {
     "nearest_solution": 2,
     "matrix_game": 11,
     "own_parts": 12,
+    "choosing_a_weight": 12,
 }
 
 pytestmark = pytest.mark.filterwarnings("error::pdba_ops.ConvergenceWarning")
@@ -85,6 +86,20 @@ def test_poisson_deblurring():
     assert_solves(result, result.x, x, misfit + script.WEIGHT * sum_of_lengths(differences(x)))
 
 
+def test_choosing_a_weight():
+    script = example("choosing_a_weight")
+    truth, blur, data = script.photograph(12)
+    matrix = np.array(
+        [convolve2d(e.reshape(12, 12), np.ones((5, 5)) / 25, "same").ravel() for e in np.eye(144)]
+    ).T
+    x, allowed = cp.Variable(truth.shape), 144 * script.NOISE**2 / 2
+    fits = cp.sum_squares(matrix @ cp.vec(x, "C") - data.ravel()) / 2 <= allowed
+    minimum(sum_of_lengths(differences(x)), [fits, x >= 0, x <= 1])
+    # The weight that meets the noise exactly is the inverse of that constraint's multiplier.
+    chosen = script.choose(script.deblur(blur, data), allowed)
+    assert script.WEIGHTS[chosen] <= 1 / fits.dual_value < script.WEIGHTS[chosen - 1]
+
+
 def test_sparse_view_ct():
     script = example("sparse_view_ct")
     truth, beams, sinogram = script.scan(16)
@@ -126,7 +141,7 @@ def test_tgv_denoising():
     bends = sum_of_lengths(differences(slopes[0]) + differences(slopes[1]))
     objective = cp.sum_squares(u - noisy) / 2 + script.EDGES * edges + script.BENDS * bends
     result = script.denoise(noisy)
-    assert_solves(result, result.x[0], u, objective)
+    assert_solves(result, result.x["u"], u, objective)
 
 
 def test_fused_lasso():

@@ -69,7 +69,14 @@ def test_one_rank(tmp_path):
 def test_two_ranks_and_a_kill_during_a_save(tmp_path):
     job(2, tmp_path, "answers", "parameters", "mixtures", "scaling", "faults", "saving", ending="ends:kill")
     output = job(
-        2, tmp_path, "ends:resuming", "release", "manual", "communicators:freed", ending="ends:failure_inside"
+        2,
+        tmp_path,
+        "ends:resuming",
+        "release",
+        "manual",
+        "watching",
+        "communicators:freed",
+        ending="ends:failure_inside",
     )
     assert "ZeroDivisionError: on purpose" in output and "MPI rank 1 failed" in output
 
