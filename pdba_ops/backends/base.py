@@ -10,12 +10,13 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..arrays import aligned_copy, aligned_zeros
+from ..arrays import aligned_copy, aligned_zeros, real_view
 from ..errors import NotFiniteError
 from ..geometry.memory import PlainArithmetic
 from ..model.form import Form, Link
 from ..terms.base import Parameter
 from . import costs
+from .forward_steps import ForwardSteps
 from .sums import COLUMNS, STEP
 
 # Where `Backend.dual_prox` applies L: at a or at p.
@@ -45,11 +46,16 @@ class Backend(ABC):
 
     Each cut fills the flat vectors that the caller may put in ``kept_residual``, with ``(a* + L* b*, b - L a)``,
     and in ``kept_points``, whose dual part gets ``b``.
+
+    Terms known by their gradient take forward steps to the relative ``accuracy``. See `forward_steps`.
+    They begin at ``last_points``, if the caller supplies that vector of zeros, and saves it with its state.
     """
 
     name: str
     # Whether `run` compiles its loop.
     compiles_loops = False
+    accuracy = 0.0
+    last_points: np.ndarray | None = None
     # Whether the next output is built apart from the last, which a failing term or map would leave half done.
     _keeps_last_output = True
 
@@ -60,6 +66,11 @@ class Backend(ABC):
         self.entry_steps: list[np.ndarray | None] = [None] * len(form.blocks)
         self._factors = list(self.entry_steps)  # the same, with one for each real
         self._steps = np.ones(len(form.blocks))  # of the last cut
+        self._is_inexact = [block.term.takes_forward_steps for block in form.blocks]
+        self._forward = ForwardSteps() if any(self._is_inexact) else None
+        self._shortfall, self._at = 0.0, OUTPUT
+        # Forward steps on a dual block move v by more than `relax` can carry along in `ltv`.
+        self.carries_ltv = not any(self._is_inexact[len(form.primal) :])
         self._ones = np.ones(COLUMNS * len(form.blocks))
         self._shares = np.array([block.share for block in form.blocks])
         is_primal = np.arange(len(form.blocks)) < len(form.primal)
@@ -156,11 +167,30 @@ class Backend(ABC):
     def residuals(self) -> np.ndarray:
         """End the cut: compute ``L* b*``, publish the output, and return the team's `sums` as a new array."""
         sums, team = self._own_sums(), self.form.team
+        if self._forward is not None:
+            own = self._forward.correct(self, sums, self._at == OUTPUT)
+            self._shortfall = team.total(np.array([own])).item()
         if team.size > 1:
             sums[:, :STEP] = team.total(sums[:, :STEP] * self._shares[:, None])
         self._require_finite(sums)
         self.output, self._next = self._next, self.output
         return sums
+
+    def new_last_points(self) -> np.ndarray:
+        """A vector for ``last_points``, which is empty if no term takes forward steps."""
+        return np.zeros(0 if self._forward is None else self.form.length, self.form.real_dtype)
+
+    def shortfall(self) -> float:
+        """What forward steps take from the depth that the last cut's sums show."""
+        return self._shortfall
+
+    def _prox_in_cut(
+        self, index: int, t: np.ndarray, tau: Parameter, kept: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A block's prox at ``t``, which may be overwritten. A dual block has ``kept`` a copy, as reals."""
+        if self._forward is not None and self._is_inexact[index]:
+            return self._forward.prox(self, index, real_view(t), kept)
+        return self.form.blocks[index].prox(t, tau)
 
     @abstractmethod
     def _own_sums(self) -> np.ndarray:

@@ -125,7 +125,7 @@ class NumpyBackend(Backend):
             subtract(p, multiply(ltv, tau, t), t)
             try:
                 prox_step = steps.item(i) if factors is None else _by_entry(block, tau)
-                buffers.new.all[i][...] = block.prox(buffers.work.all[i], prox_step)
+                buffers.new.all[i][...] = self._prox_in_cut(i, buffers.work.all[i], prox_step)
             except NotFiniteError:
                 if is_finite(p - tau * ltv):
                     raise
@@ -135,6 +135,7 @@ class NumpyBackend(Backend):
         form, buffers, rows = self.form, self._buffers, self._rows
         x, new, work, count = buffers.x, buffers.new, buffers.work, len(form.primal)
         self._steps[count:] = buffers.steps[count:] = steps[count:]
+        self._at = at
         for j in self._unreached:
             new.dual[j][...] = work.dual[j][...] = 0
         if at != OUTPUT:
@@ -147,7 +148,8 @@ class NumpyBackend(Backend):
             add(divide(v, sigma, t), image if at == OUTPUT else out, t)
             out[...] = t
             try:
-                b = block.prox(new.all[k], 1 / step if factors is None else 1 / _by_entry(block, sigma))
+                tau = 1 / step if factors is None else 1 / _by_entry(block, sigma)
+                b = self._prox_in_cut(k, new.all[k], tau, t)
             except NotFiniteError:
                 if is_finite(t):
                     raise
@@ -203,6 +205,8 @@ class NumpyBackend(Backend):
             multiply(part, buffers.step[i] if factors is None else buffers.step[i] * factors, part)
             subtract(own, part, own)
         subtract(self._x, move, self._x)
+        if self._forward is not None:
+            self._forward.relax(self, r)
 
 
 def _by_entry(block: Block, steps: np.ndarray) -> np.ndarray:

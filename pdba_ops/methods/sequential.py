@@ -18,6 +18,8 @@ _LEAST_DEPTH = 0.1
 # Steps grow while q is above this and shrink below it, at these first rates per iteration.
 _AIMED_DEPTH, _GROWTH, _SHRINKAGE = 0.9, 0.07, 0.17
 _LARGEST_SCALE = 100.0
+# The relative error of forward steps after a deep cut. After a shallow one it is less, so that cuts cannot vanish.
+_ACCURACY = 0.3
 
 # The relaxation, whether the scale adapts, the number of primal blocks and the rounding unit.
 Settings = tuple[float, bool, int, float]
@@ -42,12 +44,13 @@ def _step(backend: Backend, steps: np.ndarray, settings: Settings, state: State)
     if not math.isfinite(depth + squared + size):
         return sums, (scale, drift, time, age, math.nan, math.inf)
     q = depth / squared if squared else 1.0
-    r = relaxation * max(q, 0.0)
+    reached = q - backend.shortfall() / squared if squared else q  # less than q only after forward steps
+    r = relaxation * max(reached, 0.0)
     backend.relax(r)  # (p, v) -= r w
 
     if squared > eps * eps * size:  # a residual within rounding says nothing about the steps
         scale = _next_scale(scale, q, age + 1, adapts)
-    return sums, (scale, abs(1 - r) * drift + 1, time + r, age + 1, q, math.sqrt(squared))
+    return sums, (scale, abs(1 - r) * drift + 1, time + r, age + 1, reached, math.sqrt(squared))
 
 
 @compilable
@@ -105,6 +108,7 @@ class SequentialCut:
         self.backend, self.steps = backend, np.array(steps, np.float64)
         self.relaxation, self.adapts = float(relaxation), bool(adapts)
         self.scale, self.time, self.age, self.depth, self.residual = 1.0, 0.0, 0, 1.0, 0.0
+        self.last_points = backend.new_last_points()
         # One member's part of v may be zero when another's is not.
         is_zero = backend.form.team.size == 1 and not backend.iterate[backend.form.primal_length :].any()
         self.drift = 0.0 if is_zero else _MOST_DRIFT
@@ -114,6 +118,8 @@ class SequentialCut:
         backend, form = self.backend, self.backend.form
         settings = self.relaxation, self.adapts, len(form.primal), float(form.eps)
         state = float(self.scale), float(self.drift), float(self.time), int(self.age), 1.0, 0.0
+        if self.last_points.size:
+            backend.accuracy, backend.last_points = _ACCURACY * min(max(self.depth, 0), 1), self.last_points
         if most > 1 and backend.compiles_loops:
             history, steps = np.empty((most, len(form.blocks), COLUMNS)), np.array(self.steps, np.float64)
             done, state = backend.run(_steps, steps, settings, state, history)
@@ -122,6 +128,8 @@ class SequentialCut:
             sums, state = _step(backend, self.steps, settings, state)
             history = sums[None]
         self.scale, self.drift, self.time, self.age, self.depth, self.residual = state
+        if not backend.carries_ltv:
+            self.drift = _MOST_DRIFT
         if self.residual == math.inf:
             raise backend.overflow(int(history[-1, :, :STEP].max(axis=1).argmax()))
         return history
@@ -129,7 +137,8 @@ class SequentialCut:
     def state(self) -> dict[str, Any]:
         """Everything but the backend and the settings."""
         numbers = "scale", "drift", "time", "age", "depth", "residual"
-        return {"steps": np.array(self.steps), **{name: getattr(self, name) for name in numbers}}
+        arrays = {"steps": np.array(self.steps), "last_points": self.last_points.copy()}
+        return arrays | {name: getattr(self, name) for name in numbers}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Take back what `state` gave. What is missing stays as it is."""
@@ -137,5 +146,7 @@ class SequentialCut:
             np.array(state.get("steps", self.steps), np.float64),
             int(state.get("age", self.age)),
         )
+        if np.shape(state.get("last_points")) == self.last_points.shape:
+            self.last_points[:] = state["last_points"]
         for name in ("scale", "drift", "time", "depth", "residual"):
             setattr(self, name, float(state.get(name, getattr(self, name))))

@@ -56,7 +56,13 @@ def _probe_term(block: Block) -> list[Probe]:
     length = math.sqrt(inner(point, point))
 
     def prox(scale: float) -> Probe:
-        sketch, error = _sketch(term.prox(scale * point, 1.0), weights, eps)
+        x = scale * point
+        if term.takes_forward_steps:  # with any error allowed none is taken, and the error shows the gradient
+            output, missed = term.forward_steps(x.copy(), 1.0, x, x, math.inf)
+            output = output if missed is None else output + missed
+        else:
+            output = term.prox(x, 1.0)
+        sketch, error = _sketch(output, weights, eps)
         return sketch, error + 100 * eps * abs(scale) * length
 
     def value(x: np.ndarray) -> Probe:

@@ -2,6 +2,7 @@
 
 from .base import Formula, Parameter, Term
 from .entrywise import Box, Equals, Zero
+from .smooth import Smooth
 from .stacked import Stacked
 from .transformed import Transformed, transform, with_ridge
 from .user_defined import Resolvent, UserDefined
@@ -12,6 +13,7 @@ __all__ = [
     "Formula",
     "Parameter",
     "Resolvent",
+    "Smooth",
     "Stacked",
     "Term",
     "Transformed",

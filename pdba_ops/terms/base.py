@@ -41,6 +41,7 @@ class Term(ABC):
     is_zero = False
     is_homogeneous = False  # f(t x) = t f(x) for t > 0, as for a norm, so that the conjugate is an indicator
     is_inclusion = False  # a monotone operator that need not be a subdifferential
+    takes_forward_steps = False  # the prox is iterative, so a cut should call `forward_steps`
     group_rows = 0  # for a sum of 2-norms of columns, their length: 1 for a 1-norm
     constant = 0.0  # a number that was added to the value
     least = -math.inf  # a lower bound on the value
@@ -58,6 +59,15 @@ class Term(ABC):
 
         It is infinite only where the function rises without bound toward the edge of its domain.
         """
+
+    def forward_steps(
+        self, x: np.ndarray, tau: Parameter, start: np.ndarray, guess: np.ndarray, accuracy: float
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """A point ``u`` near the prox, found from ``guess``, and the ``error`` with ``u = prox(x + error)``.
+
+        The error is None if it is mere rounding. Unless the steps stall, ``|error| <= accuracy |u - start|``.
+        """
+        return self.prox(x, tau), None
 
     def admissible_steps(self, steps: np.ndarray) -> np.ndarray | None:
         """The steps nearest to these that `prox` takes, or None if it takes only one number."""

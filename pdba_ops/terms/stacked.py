@@ -1,7 +1,7 @@
 """Terms on disjoint parts of one vector."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +27,7 @@ class Stacked(Term):
         self.is_zero = all(term.is_zero for term in self.terms)
         self.is_homogeneous = all(term.is_homogeneous for term in self.terms)
         self.is_inclusion = any(term.is_inclusion for term in self.terms)
+        self.takes_forward_steps = any(term.takes_forward_steps for term in self.terms)
 
     @cached_property
     def has_value(self) -> bool:  # type: ignore[override]
@@ -60,13 +61,24 @@ class Stacked(Term):
             whole[part] = each
         return whole
 
-    def prox(self, x: np.ndarray, tau: Parameter) -> np.ndarray:
+    def _with_steps(self, tau: Parameter) -> Iterator[tuple[Part, Term, Parameter]]:
         for index, (part, term) in enumerate(self.members):
             step = pick(tau, part)
-            if step is not tau and not self._takes_arrays[index]:
-                step = float(step[0])
+            yield part, term, step if step is tau or self._takes_arrays[index] else float(step[0])
+
+    def prox(self, x: np.ndarray, tau: Parameter) -> np.ndarray:
+        for part, term, step in self._with_steps(tau):
             x[part] = term.prox(x[part], step)
         return x
+
+    def forward_steps(
+        self, x: np.ndarray, tau: Parameter, start: np.ndarray, guess: np.ndarray, accuracy: float
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        errors = []
+        for part, term, step in self._with_steps(tau):
+            x[part], error = term.forward_steps(x[part], step, start[part], guess[part], accuracy)
+            errors.append(error)
+        return x, None if all(each is None for each in errors) else self._gathered(errors, 0.0)
 
     def value(self, x: np.ndarray) -> float:
         return sum((term.value(x[part]) for part, term in self.members), 0.0)

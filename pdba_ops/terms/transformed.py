@@ -65,7 +65,7 @@ class Transformed(Wrapper):
         self.slope = cast(slope, self.dtype) if self.is_tilted else 0.0
         self.centre = cast(centre, self.dtype) if ridge else 0.0
         self.constant = self.added + self.weight * inner.constant
-        self.group_rows = inner.group_rows
+        self.group_rows, self.takes_forward_steps = inner.group_rows, inner.takes_forward_steps
         self.is_homogeneous = inner.is_homogeneous and not (
             np.any(shift) or np.any(slope) or ridge or constant
         )
@@ -83,15 +83,29 @@ class Transformed(Wrapper):
     def _undone(self, argument: Parameter) -> Parameter:
         return (double(argument) - double(self.shift)) / self.gain if self.is_moved else argument
 
-    def prox(self, x: np.ndarray, tau: Parameter) -> np.ndarray:
-        point, tau = x, double(tau)
+    def _inner_prox(self, x: np.ndarray, tau: Parameter) -> tuple[np.ndarray, Parameter, Parameter]:
+        """The argument and the step for the prox of ``inner``, and the ridge's factor on a change of ``x``."""
+        point, tau, shrink = x, double(tau), 1.0
         if self.is_tilted:  # in double precision, where a long step cannot overflow
             point = x - np.float64(tau) * self.slope
         if self.ridge:
             shrink = 1 / (1 + tau * self.ridge)
             point, tau = self.centre + (point - self.centre) * shrink, tau * shrink
-        result = self.inner.prox(self._argument(point), tau * (self.weight * self.gain**2))
-        return stored(x, self._undone(result))
+        return self._argument(point), tau * (self.weight * self.gain**2), shrink
+
+    def prox(self, x: np.ndarray, tau: Parameter) -> np.ndarray:
+        argument, step, _ = self._inner_prox(x, tau)
+        return stored(x, self._undone(self.inner.prox(argument, step)))
+
+    def forward_steps(
+        self, x: np.ndarray, tau: Parameter, start: np.ndarray, guess: np.ndarray, accuracy: float
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        argument, step, shrink = self._inner_prox(x, tau)
+        accuracy *= float(np.min(shrink))
+        result, error = self.inner.forward_steps(
+            argument, step, self._argument(start), self._argument(guess), accuracy
+        )
+        return stored(x, self._undone(result)), None if error is None else error / (self.gain * shrink)
 
     def value(self, x: np.ndarray) -> float:
         value = self.weight * self.inner.value(self._argument(x)) + self.added

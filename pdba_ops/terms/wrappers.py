@@ -96,7 +96,7 @@ class Framed(Wrapper):
 
     def __init__(self, inner: Term, frame: LinearMap, bound: float, dtype: np.dtype) -> None:
         super().__init__(inner, frame.shape[1], dtype)
-        self.frame, self.bound = frame, bound
+        self.frame, self.bound, self.takes_forward_steps = frame, bound, inner.takes_forward_steps
         self.constant, self.least, self.is_homogeneous = inner.constant, inner.least, inner.is_homogeneous
 
     def _coefficients(self, x: np.ndarray) -> np.ndarray:
@@ -109,6 +109,20 @@ class Framed(Wrapper):
 
     def prox(self, x: np.ndarray, tau: Parameter) -> np.ndarray:
         return self._mapped(x, lambda coefficients: self.inner.prox(coefficients, tau * self.bound))
+
+    def forward_steps(
+        self, x: np.ndarray, tau: Parameter, start: np.ndarray, guess: np.ndarray, accuracy: float
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        result, error = self.inner.forward_steps(
+            self._coefficients(x),
+            tau * self.bound,
+            self._coefficients(start),
+            self._coefficients(guess),
+            accuracy,
+        )
+        return self._mapped(x, lambda _: result), None if error is None else self.frame.adjoint(
+            error
+        ) / self.bound
 
     def project(self, x: np.ndarray) -> np.ndarray:
         return self._mapped(x, self.inner.project) if self.has_constraint else x

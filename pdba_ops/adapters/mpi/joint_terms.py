@@ -22,6 +22,7 @@ class RankTerm(Term):
         anywhere = {
             "has_constraint": inner.has_constraint,
             "is_inclusion": inner.is_inclusion,
+            "takes_forward_steps": inner.takes_forward_steps,
             "group_rows": inner.group_rows,
             "_has_anchor": inner.anchor() is not None,
         }
@@ -51,6 +52,12 @@ class RankTerm(Term):
         # Solvers go on after a probe that fails, so it must fail on all ranks.
         with self.team.together() if self._is_probe else nullcontext():
             return self.inner.prox(x, tau)
+
+    def forward_steps(
+        self, x: np.ndarray, tau: Parameter, start: np.ndarray, guess: np.ndarray, accuracy: float
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        with self.team.together() if self._is_probe else nullcontext():
+            return self.inner.forward_steps(x, tau, start, guess, accuracy)
 
     def value(self, x: np.ndarray) -> float:
         return self.inner.value(x)

@@ -106,6 +106,11 @@ def conjugated(summands: list[Summand], site: Site) -> list[Summand]:
                 "this term is a sum or holds an operator, so its conjugate (.H) has no exact prox. "
                 "Write the conjugate out as a term of its own, with an extra unknown if need be."
             )
+        if summand.term.takes_forward_steps:
+            site.refuse(
+                "the conjugate (.H) of a Smooth has neither a known gradient nor an exact prox. "
+                "Write the conjugate out as a term of its own."
+            )
         left[span(summand.part, site)] = False
         term = conjugate(summand.term)
         rank = OTHER if summand.rank == CONSTRAINT else PLAIN_NORM if _is_square(term) else CONSTRAINT

@@ -8,7 +8,8 @@ import numpy as np
 from pyproximal import ProxOperator
 
 from ...prox import Equals, ExactProx
-from ...terms import UserDefined
+from ...terms import Resolvent, Smooth, UserDefined
+from ...terms.smooth import SmoothTerm
 from .site import OTHER, Site, Summand, Traits, refuse
 
 Rewrite = TypeVar("Rewrite", bound=Callable[[Any, Site], list[Summand]])
@@ -83,6 +84,13 @@ def user_defined(term: Any, site: Site, rank: int = OTHER) -> Summand:
     return Summand(UserDefined(term, site.name, site.size, site.dtype), rank=rank)
 
 
+@rule(Smooth)
+def _smooth(term: Smooth, site: Site) -> list[Summand]:
+    smooth = SmoothTerm(term, site.name, site.size, site.dtype)
+    smooth.check()
+    return [Summand(smooth)]
+
+
 def describe(term: Any, name: str) -> Traits:
     """Return what the data of ``term`` say about the size and type of the vector that it takes."""
     if term is None:
@@ -105,6 +113,8 @@ def describe_arrays(term: Any, name: str) -> Traits:
 
 def prefers_complex(term: Any, size: int, dtype: np.dtype | None) -> bool:
     """Return whether a user-defined prox makes a real vector complex. Its data may be out of our sight."""
+    if isinstance(term, Smooth):
+        term = Resolvent(lambda x, tau, gradient=term.gradient: gradient(x))  # type: ignore[misc]
     if term is None or rule_for(term) or _has_pieces(term):
         return False
     return UserDefined(term, "", size, np.dtype(dtype)).gives_complex()
