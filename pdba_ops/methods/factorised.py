@@ -63,6 +63,10 @@ class FactorisedMetric(Metric):
         self.level = np.ones(scales.graph.component.max() + 1)
         self.level[scales.graph.component] = scales.weakest
         self._least_level = _LEAST_LEVEL * self.level
+        # Without a solution the level would rise or fall for ever.
+        strongest = self.level.copy()
+        np.maximum.at(strongest, scales.graph.component, scales.energy)
+        self._level_range = self.level * form.eps**2, strongest / form.eps
         self._scales = scales
         relative = [
             np.where(
@@ -142,6 +146,7 @@ class FactorisedMetric(Metric):
             self.level *= np.sqrt(
                 np.maximum(overall(duals) / way, self._least_level / way**2) / self.level
             ).clip(1 / limit, limit)
+            self.level = self.level.clip(*self._level_range)
             wanted = (changes + 4 * eps * duals) / (moves + 4 * eps * points) / self.curvature
         lengths, residuals = self._scales.length, np.sqrt(sums[:, RESIDUAL])
         count = len(backend.form.primal)

@@ -19,11 +19,27 @@ class Ruler:
     def __init__(self, backend: Backend, factors: Factors) -> None:
         self.backend, self.form, self.factors = backend, backend.form, factors
         self._count = len(self.form.primal)
+        self._counts: dict[int, float] = {}
 
     def unit(self, index: int) -> Any:
         """For each entry of a block's argument, the size that counts as 1. A gradient's is the inverse."""
         factors = self.factors[index]
         return 1.0 if factors is None else factors ** (0.5 if index < self._count else -0.5)
+
+    def count(self, index: int) -> float:
+        """The number of entries in a block."""
+        if index not in self._counts:
+            self._counts[index] = self.total(index, self.form.blocks[index].size)[0]
+        return self._counts[index]
+
+    def entry(self, index: int) -> Any:
+        """The size of each entry in an even argument of length 1."""
+        return self.unit(index) / math.sqrt(self.count(index))
+
+    def largest(self, index: int, values: Any) -> float:
+        """The largest of the values that the ranks have for one block."""
+        own = float(np.max(values)) if self.form.blocks[index].share and np.size(values) else -math.inf
+        return float(np.max(self.form.team.gather(own)))
 
     def length(self, index: int, argument: np.ndarray) -> float:
         scaled = argument if self.factors[index] is None else argument / self.unit(index)

@@ -15,7 +15,7 @@ from ..model.form import Form
 from .equilibration import Factors
 from .graph import Graph
 from .lengths import Ruler
-from .start import Data, data_of, fit_baseline
+from .start import FAR, Data, data_of, fit_baseline, nearest_to_zero
 
 
 @dataclass(eq=False)
@@ -28,16 +28,22 @@ class Scales:
     least_length: np.ndarray  # the same by the data that vary least
     size: np.ndarray  # the same with the data's baseline
     energy: np.ndarray  # the term's change over its length, which is 0 for a pure constraint
+    is_wall: np.ndarray  # a constraint with at most a cost on top, whose gradient may have any size
     graph: Graph = field(init=False)
     # Gradients balance at a solution, so the weakest term sets the size of all the duals that are tied to it.
     weakest: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
         self.graph = Graph(self.edges, len(self.factors))
-        least = self.graph.over_component(np.minimum, np.where(self.energy > 0, self.energy, np.inf), np.inf)
-        self.weakest = np.where(
-            least < np.inf, least, self.graph.over_component(np.maximum, self.length**2, 0)
-        )
+        graph, self.is_wall = self.graph, self.is_wall.astype(bool)
+        self.weakest = graph.over_component(np.maximum, self.length**2, 0)
+        for counted in (self.energy > 0, (self.energy > 0) & ~self.is_wall):
+            least = graph.over_component(np.minimum, np.where(counted, self.energy, np.inf), np.inf)
+            self.weakest = np.where(least < np.inf, least, self.weakest)
+
+    @property
+    def has_baseline(self) -> np.ndarray:
+        return self.size > FAR * self.length
 
     def stretched(self, ruler: Ruler, primal: np.ndarray) -> Self:
         """The same problem, as it looks to unknowns of these lengths."""
@@ -46,7 +52,8 @@ class Scales:
         return replace(self, length=length, energy=_energy(ruler, length))
 
     def state(self) -> dict[str, Any]:
-        arrays = {name: getattr(self, name) for name in ("edges", "length", "least_length", "size", "energy")}
+        names = "edges", "length", "least_length", "size", "energy", "is_wall"
+        arrays = {name: getattr(self, name) for name in names}
         return arrays | {"factors": {str(j): each for j, each in enumerate(self.factors) if each is not None}}
 
     @classmethod
@@ -65,7 +72,8 @@ def find_scales(
     with np.errstate(all="ignore"):
         data = data_of(ruler)
         length, least, size = _lengths(ruler, graph, data, start)
-    return Scales(factors, edges, length, least, size, _energy(ruler, length))
+    is_wall = np.array([block.term.has_constraint and block.term.anchor() is None for block in form.blocks])
+    return Scales(factors, edges, length, least, size, _energy(ruler, length), is_wall)
 
 
 def _energy(ruler: Ruler, length: np.ndarray) -> np.ndarray:
@@ -98,8 +106,12 @@ def _lengths(ruler: Ruler, graph: Graph, data: dict[int, Data], start: np.ndarra
     varying = suggested(variations, np.maximum)
     varying[varying < 1000 * form.eps * size] = 0
     length = first_known(varying, size)
-    least = np.minimum(first_known(suggested(variations, np.minimum), suggested(sizes, np.minimum)), length)
-    if not varying.any() and not any(form.blocks[index].term.anchor() is not None for index in data):
+    # A bound may be tiny and idle, so only data that a term measures from can make the least length.
+    is_measured = np.zeros(graph.nodes, bool)
+    is_measured[[index for index, each in data.items() if not each.is_bound]] = True
+    least = first_known(*(suggested(each * is_measured, np.minimum) for each in (variations, sizes)))
+    least = np.minimum(least, length)
+    if not varying.any() and not is_measured.any():
         # A bound may be idle, so it counts only where there is nothing better.
         bounds = np.array([_extent(ruler, index) for index in range(graph.nodes)])
         least, size = suggested(bounds, np.minimum), np.maximum(size, suggested(bounds, np.maximum))
@@ -129,7 +141,7 @@ def _extent(ruler: Ruler, index: int) -> float:
     if finite:
         return math.exp(total / finite) * math.sqrt(entries)
     if term.has_constraint:
-        outside = ruler.length(index, term.project(origin))
+        outside = ruler.length(index, nearest_to_zero(term))
         radius = min(ruler.form.team.gather(float(np.min(term.width()))))
         return max(outside, radius if radius < math.inf else 0.0)
     if (gradient := term.gradient(origin)) is not None and (steepness := ruler.steepness(index, gradient)):

@@ -8,6 +8,7 @@ import scipy.sparse
 from scipy.sparse.linalg import spsolve
 
 from ..arrays import real_view
+from ..terms import Term
 from .graph import Graph
 from .lengths import Ruler
 from .linear_systems import System, on_reals
@@ -23,6 +24,7 @@ class Data(NamedTuple):
     known: Any
     size: float
     variation: float
+    is_bound: bool
 
     def misfit(self, argument: np.ndarray) -> np.ndarray:
         return self.values - (argument if self.known is True else argument * self.known)
@@ -35,19 +37,25 @@ class Baseline(NamedTuple):
     left: dict[int, float]
 
 
+def nearest_to_zero(term: Term) -> np.ndarray:
+    """The point of the domain that is nearest the origin."""
+    nearest = np.array(term.project(np.zeros(term.size, term.dtype)))
+    # A user-defined term projects by a very short prox step, which leaves a trace that a second one doubles.
+    nearest[np.abs(term.project(nearest) - nearest) > 0.1 * np.abs(nearest)] = 0
+    return nearest
+
+
 def data_of(ruler: Ruler) -> dict[int, Data]:
     """The data of each block that has any besides zeros. A bound counts where it keeps the argument from 0."""
     found = {}
     for index, block in enumerate(ruler.form.blocks):
         anchor = block.term.anchor()
+        is_bound = anchor is None or not ruler.largest(index, np.abs(anchor) > 0)
         if block.term.has_constraint:
-            nearest = block.term.for_probing().project(np.zeros(block.size, block.dtype))
-            nearest = np.where(nearest == 0, np.nan, nearest)
-            anchor = (
-                nearest
-                if anchor is None
-                else np.where(np.isnan(anchor) | (anchor == 0) & ~np.isnan(nearest), nearest, anchor)
-            )
+            nearest = nearest_to_zero(block.term.for_probing())
+            anchor = np.nan if anchor is None else anchor
+            anchor = np.where((nearest != 0) & ~(np.abs(anchor) > 0), nearest, anchor)
+            del nearest
         if anchor is None:
             continue
         missing = np.isnan(anchor)
@@ -56,7 +64,7 @@ def data_of(ruler: Ruler) -> dict[int, Data]:
         if size := ruler.length(index, values):
             variation = ruler.variation(index, values, known)
             found[index] = Data(
-                values, known, size, variation if variation > 100 * ruler.form.eps * size else 0.0
+                values, known, size, variation * (variation > 100 * ruler.form.eps * size), is_bound
             )
     return found
 

@@ -101,7 +101,7 @@ class Certificate:
         inside, violation, gain = z, Violation(), 0.0
         if term.has_constraint:
             inside = term.project(z)
-            violation, gain = self._constraints.check(index, term, z, inside, y)
+            violation, gain = self._constraints.check(index, z, inside, y, self.reach[index])
         value = ruler.total(index, term.value(inside))[0]
         own = None if math.isfinite(value) or value == math.inf else self._subgradient(index, inside)
         del inside
@@ -160,6 +160,12 @@ class Certificate:
     def arguments(self) -> list[np.ndarray]:
         """Every block's argument. This takes another product."""
         return self.x + self.ruler.images(self.x)
+
+    def worst_beyond_rounding(self) -> float:
+        """The worst relative violation of a row, less its rounding error."""
+        broken = [index for index, part in enumerate(self.parts) if part.violation.worst]
+        arguments = self.arguments() if broken else []
+        return max((self._constraints.worst_beyond_rounding(j, arguments[j]) for j in broken), default=0.0)
 
     def sensitivities(self, errors: np.ndarray) -> np.ndarray:
         """How much each block's value changes with an error of that length in its argument."""

@@ -1,6 +1,8 @@
 """How far a point is outside a constraint, row by row, on the constraint's own scale."""
 
 import math
+from collections import defaultdict
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,14 +12,18 @@ from ..methods.lengths import Ruler
 from ..methods.residuals import margin
 from ..methods.scales import Scales
 from ..methods.start import FAR
+from ..model.form import Branch, Link
 from ..terms import Term
 
-# A row whose own terms vanish is measured against this share of the other rows', or if digits are cheap, this.
+# An entry of x counts as at least this share of a typical one, so that a row whose terms vanish has a scale.
 _VANISHING, _VANISHING_IF_THOROUGH = 0.3, 1e-4
+_ROUNDING_ERRORS = 16
+# The products with random signs that measure the rows of an operator whose entries are not known.
+_PROBES = 3
 
 
 class Violation(NamedTuple):
-    """The worst row's relative violation, that of the whole argument, and whether both are mere rounding."""
+    """The worst row's relative violation, that of the whole argument, and whether the latter is mere rounding."""
 
     worst: float = 0.0
     overall: float = 0.0
@@ -34,94 +40,101 @@ class Constraints:
     def __init__(
         self, ruler: Ruler, scales: Scales, terms: list[Term], x: list[np.ndarray], thorough: bool
     ) -> None:
-        self.terms = terms
-        self.ruler, self.scales, self.x, self.form = ruler, scales, x, ruler.form
+        self.ruler, self.form, self.scales, self.terms, self.x = ruler, ruler.form, scales, terms, x
         self.share = _VANISHING_IF_THOROUGH if thorough and self.form.eps < 1e-10 else _VANISHING
 
     def check(
-        self, index: int, term: Term, z: np.ndarray, inside: np.ndarray, y: np.ndarray
+        self, index: int, z: np.ndarray, inside: np.ndarray, y: np.ndarray, reach: float
     ) -> tuple[Violation, float]:
-        """Compare an argument with its projection. Also return what the violation may take off the objective."""
+        """Compare an argument, ``reach`` long before its terms cancel, with its projection.
+
+        Also return what the violation may take off the objective.
+        """
         ruler = self.ruler
         outside = z - inside
-        distance = ruler.length(index, outside)
-        if not distance:
+        if not (distance := ruler.length(index, outside)):
             return Violation(), 0.0
         outside = np.abs(outside)
         gain = ruler.inner(index, np.abs(y), outside)
-        unit, root = ruler.unit(index), math.sqrt(self._count(index))
-        scale, reach = self._own_terms(index)
-        rounding = 16 * self.form.eps * reach
-        least = max(ruler.length(index, scale), margin(self.form.eps) * self.scales.least_length[index])
-        np.maximum(scale, self.share * least / root * unit, out=scale)
-        if variation := self._variation(index, term):
-            np.minimum(scale, max(variation, ruler.variation(index, inside)) / root * unit, out=scale)
-        width = term.width()
-        np.minimum(scale, width, out=scale, where=np.greater(width, 0))
-        worst = self._largest(index, np.divide(outside, scale, out=scale))
-        radius = -self._largest(index, -np.asarray(width, float))
-        if 0 < radius < math.inf and not self._largest(
-            index, np.isfinite(term.bounds()[0]) | np.isfinite(term.bounds()[1])
-        ):
-            worst = max(worst, self.form.team.norm(outside, self.form.blocks[index].share) / radius)
-        return Violation(worst, distance / (ruler.length(index, z) or distance), distance <= rounding), gain
+        is_rounding = distance <= _ROUNDING_ERRORS * self.form.eps * reach
+        overall = distance / (ruler.length(index, z) or distance)
+        return Violation(self._worst(index, outside, inside), overall, is_rounding), gain
 
-    def _count(self, index: int) -> float:
-        return self.ruler.total(index, self.form.blocks[index].size)[0]
-
-    def _largest(self, index: int, values: Any) -> float:
-        return max(
-            self.form.team.gather(float(np.max(values)) if self.form.blocks[index].share else -math.inf)
+    def worst_beyond_rounding(self, index: int, z: np.ndarray) -> float:
+        """The worst relative violation that is left when each row's own rounding error is taken off."""
+        inside = self.terms[index].project(z)
+        rounding = (
+            _ROUNDING_ERRORS * self.form.eps * self._rows(index, lambda i: np.abs(self.x[i]) + self._least(i))
         )
+        return self._worst(index, np.maximum(np.abs(z - inside) - rounding, 0), inside)
 
-    def _variation(self, index: int, term: Term) -> float:
+    def _worst(self, index: int, outside: np.ndarray, inside: np.ndarray) -> float:
+        ruler, term = self.ruler, self.terms[index]
+        scale, entry = self._rows(index, self._magnitudes), ruler.entry(index)
+        if variation := self._variation(index):
+            np.minimum(scale, max(variation, ruler.variation(index, inside)) * entry, out=scale)
+        width, (lower, upper) = term.width(), term.bounds()
+        radius = -ruler.largest(index, np.negative(width))
+        if 0 < radius < math.inf and not ruler.largest(index, np.isfinite(lower) | np.isfinite(upper)):
+            # A ball is one constraint, and not one for each row.
+            distance = self.form.team.norm(outside, self.form.blocks[index].share)
+            return max(distance / radius, ruler.length(index, outside) / ruler.length(index, scale))
+        np.minimum(scale, width, out=scale, where=np.greater(width, 0))
+        return ruler.largest(index, np.divide(outside, scale, out=scale))
+
+    def _variation(self, index: int) -> float:
         """The least variation of the bounds or of the data, or 0 if they are the same for every row."""
-        found, size = [], self.form.blocks[index].size
-        lower, upper = term.bounds()
-        for data in (lower, upper, term.anchor()):
-            if data is not None and self._largest(index, np.ndim(data)):
-                known = np.broadcast_to(np.isfinite(data), size)
+        ruler, term, found = self.ruler, self.terms[index], []
+        for data in (*term.bounds(), term.anchor()):
+            if data is not None and ruler.largest(index, np.ndim(data)):
+                known = np.broadcast_to(np.isfinite(data), self.form.blocks[index].size)
                 values = np.where(known, data, 0)
-                variation = self.ruler.variation(index, values, known)
-                found += [variation] * (variation > 100 * self.form.eps * self.ruler.length(index, values))
+                variation = ruler.variation(index, values, known)
+                if variation > 100 * self.form.eps * ruler.length(index, values):
+                    found.append(variation)
         return min(found, default=0.0)
 
-    @cached_property
-    def _links(self) -> dict[int, list[tuple[Any, Any]]]:
-        found: dict[int, list[tuple[Any, Any]]] = {}
-        for link in self.form.links:
-            for branch in link.branches:
-                found.setdefault(len(self.x) + branch.dual, []).append((link, branch))
-        return found
+    def _least(self, i: int) -> Any:
+        return margin(self.form.eps) * self.scales.least_length[i] * self.ruler.entry(i)
 
     def _magnitudes(self, i: int) -> np.ndarray:
-        """``|x|`` without its baseline."""
-        ruler, x = self.ruler, self.x[i]
-        spread = ruler.variation(i, x)
-        spread = max(spread, margin(self.form.eps) * self.scales.least_length[i]) / math.sqrt(self._count(i))
-        magnitudes = np.abs(x)
-        for data in (*self.terms[i].bounds(), self.terms[i].anchor()):
+        """``|x|`` without its baseline, and without entries that vanish."""
+        ruler, x, term = self.ruler, self.x[i], self.terms[i]
+        magnitudes, entry = np.abs(x), ruler.entry(i)
+        for data in (*term.bounds(), term.anchor()):
             if data is not None and np.isfinite(data).any():
                 np.fmin(magnitudes, FAR * np.abs(x - data), out=magnitudes)
-        return np.minimum(magnitudes, FAR * spread * ruler.unit(i), out=magnitudes)
+        spread = ruler.variation(i, x)
+        if self.scales.has_baseline[i]:
+            spread = min(spread, self.scales.length[i])
+        np.minimum(magnitudes, FAR * spread * entry, out=magnitudes)
+        typical = np.maximum(ruler.length(i, magnitudes) * entry, self._least(i))
+        return np.maximum(magnitudes, self.share * typical, out=magnitudes)
 
-    def _own_terms(self, index: int) -> tuple[np.ndarray, float]:
-        """``|L| |x|`` without the baseline, and its length with it."""
-        ruler, graph = self.ruler, self.scales.graph
+    @cached_property
+    def _links(self) -> dict[int, list[tuple[Link, Branch]]]:
+        found = defaultdict(list)
+        for link in self.form.links:
+            for branch in link.branches:
+                found[len(self.x) + branch.dual].append((link, branch))
+        return found
+
+    def _rows(self, index: int, magnitudes: Callable[[int], np.ndarray]) -> np.ndarray:
+        """``|L|`` times the unknowns' ``magnitudes``. An empty row gets a typical row's."""
         if index < len(self.x):
-            return self._magnitudes(index), ruler.length(index, self.x[index])
-        rows, reach = np.zeros(self.form.blocks[index].size, self.form.real_dtype), 0.0
-        for link, branch in self._links.get(index, ()):
-            sizes, magnitudes = link.into(branch).magnitudes(1), self._magnitudes(link.primal)
-            norm = graph.matrix[index, link.primal]
-            reach += norm * ruler.length(link.primal, self.x[link.primal])
-            if sizes is not None:
-                rows += sizes.forward(magnitudes)
-            else:
-                rows += (
-                    norm
-                    * ruler.length(link.primal, magnitudes)
-                    / math.sqrt(self._count(index))
-                    * ruler.unit(index)
-                )
-        return rows, reach
+            return magnitudes(index)
+        rows = np.zeros(self.form.blocks[index].size, self.form.real_dtype)
+        for link, branch in self._links[index]:
+            sizes, own = link.into(branch).magnitudes(1), magnitudes(link.primal)
+            rows += self._probed(link, branch, own) if sizes is None else sizes.forward(own)
+        typical = self.ruler.length(index, rows) or self.scales.length[index]
+        np.copyto(rows, typical * self.ruler.entry(index), where=rows == 0, casting="same_kind")
+        return rows
+
+    def _probed(self, link: Link, branch: Branch, magnitudes: np.ndarray) -> np.ndarray:
+        block, rows = self.form.primal[link.primal], np.zeros(1, self.form.real_dtype)
+        for seed in range(_PROBES):
+            x = self.form.team.noise(block.size, block.dtype, 30 + seed, block.share)
+            x *= magnitudes
+            rows = np.maximum(rows, np.abs(self.ruler.backend.forward(link, x)[branch.dual]))
+        return rows

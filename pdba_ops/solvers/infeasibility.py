@@ -1,8 +1,9 @@
 """Proofs that a problem is infeasible or unbounded.
 
 Both say that no point of one closed convex set is mapped into another: ``dom f`` into ``dom g`` by ``L``, or
-``dom g*`` into ``dom f*`` by ``-L*``. A projected gradient method looks for the closest pair, and the normals
-there bound from below how far away any such point must be. Slow progress only prompts the search.
+``dom g*`` into ``dom f*`` by ``-L*``. Normals of the second set bound from below how far away any such point must be.
+They come from the direction in which the run itself is heading, or else from a search for the closest pair.
+Slow progress only prompts the search.
 """
 
 import math
@@ -18,6 +19,10 @@ from ..model.form import Block, Form
 from .result import Status
 
 Vectors = list[np.ndarray]
+
+# A proof covers this many times the problem's lengths, in double and in single precision.
+_VAST = 1e9, 1e4
+_ROUNDING_ERRORS = 100
 
 
 @dataclass
@@ -50,15 +55,31 @@ class Search:
     def run(self, budget: int, unbounded: bool = True) -> tuple[Status, str] | None:
         """Spend up to ``budget`` products on each kind of proof. Return a status and its detail if there is one."""
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), self.form.team.together():
                 # An unbounded problem is feasible, so that has to be ruled out first.
-                if names := self._separate(*self._sides(conjugate=False), budget):
+                if names := self._unreachable_rows() or self._prove(*self._sides(conjugate=False), budget):
                     return Status.INFEASIBLE, f" (see {names})"
-                if unbounded and (names := self._separate(*self._sides(conjugate=True)[::-1], budget)):
+                if unbounded and (names := self._prove(*self._sides(conjugate=True)[::-1], budget)):
                     return Status.UNBOUNDED, f" of the unknown of {names}"
         except (ArithmeticError, ValueError):  # a prox that fails at extreme arguments proves nothing
             pass
         return None
+
+    def _unreachable_rows(self) -> str:
+        """Name a term that is infinite at 0 on empty rows, as a Poisson loss may be. No gap separates those."""
+        form, count = self.form, len(self.form.primal)
+        rows = {j: np.zeros(block.size) for j, block in enumerate(form.dual) if block.term.has_constraint}
+        for link in form.links if not form.team.distributed else ():
+            for branch in (each for each in link.branches if each.dual in rows):
+                sizes = link.into(branch).magnitudes(1)
+                rows[branch.dual] += (
+                    1 if sizes is None else sizes.forward(np.ones(sizes.shape[1], sizes.domain))
+                )
+        for j, sums in rows.items() if not form.team.distributed else ():
+            term = None if sums.all() else self.terms[count + j].restricted(np.flatnonzero(sums == 0))
+            if term is not None and term.value(np.zeros(term.size, term.dtype)) == math.inf:
+                return form.dual[j].name
+        return ""
 
     def _sides(self, conjugate: bool) -> list[_Side]:
         form, scales, ruler = self.form, self.scales, self.ruler
@@ -103,12 +124,39 @@ class Search:
         inner = self.form.team.inner
         return np.array([inner(u, v, block.share) for u, v, block in zip(x, y, side.blocks, strict=True)])
 
-    def _separate(self, source: _Side, target: _Side, budget: int) -> str:
+    def _prove(self, source: _Side, target: _Side, budget: int) -> str:
         """Name the blocks that keep the image of the source's set off the target's, or return ""."""
-        x = last = [
-            each.view(self.backend.output) / unit
-            for each, unit in zip(source.blocks, source.units, strict=True)
-        ]
+        pairs = zip(source.blocks, source.units, strict=True)
+        x = [block.view(self.backend.output) / unit for block, unit in pairs]
+        shares = self._try_own_direction(source, target, x)
+        if shares is None and (shares := self._closest_pair(source, target, x, budget)) is None:
+            return ""
+        pairs = zip(target.blocks, shares, strict=True)
+        return ", ".join(dict.fromkeys(block.name for block, share in pairs if share > shares.sum() / 100))
+
+    def _try_own_direction(self, source: _Side, target: _Side, x: Vectors) -> np.ndarray | None:
+        """The output runs off along a separating direction. If that is a proof, return each block's share in it."""
+        pairs = zip(target.blocks, target.units, strict=True)
+        direction = [np.multiply(block.view(self.backend.output), unit) for block, unit in pairs]
+        weight = float(np.sqrt(self._inner(target, direction, direction)) @ target.lengths)
+        if not 0 < weight < math.inf:
+            return None
+        far, normals, gaps = _VAST[self.form.eps > 1e-10] * 1e3, [], []
+        for k, image in enumerate(self._across(source, target, x)):
+            # Projecting from far out makes the direction an exact normal of the set.
+            step = far * float(target.lengths[k]) ** 2
+            outside = image + step * (direction[k] / weight)
+            nearest = self._project(target, k, outside)
+            normals.append((outside - nearest) / step)
+            gaps.append(image - nearest)
+        shares = np.sqrt(self._inner(target, normals, normals)) * target.lengths
+        slopes = self._across(target, source, normals, adjoint=True)
+        gap = self._inner(target, normals, gaps).sum() - _ROUNDING_ERRORS * self.form.eps * shares.sum()
+        return shares if self._is_proof(source, x, slopes, gap) else None
+
+    def _closest_pair(self, source: _Side, target: _Side, x: Vectors, budget: int) -> np.ndarray | None:
+        """Approach the closest pair until its gap is a proof, and return each block's share in that."""
+        last = x
         norms = self.scales.graph.matrix[target.nodes][:, source.nodes]
         reach = norms @ source.lengths
         weights = 1 / np.where(reach > 0, reach, target.lengths) ** 2
@@ -127,12 +175,7 @@ class Search:
             weighted = [gap * weight for gap, weight in zip(gaps, weights.tolist(), strict=True)]
             slopes = self._across(target, source, weighted, adjoint=True)
             if iteration % 8 == 0 and self._is_proof(source, x, slopes, total):
-                guilty = (
-                    block.name
-                    for block, each in zip(target.blocks, squares, strict=True)
-                    if each > total / 100
-                )
-                return ", ".join(dict.fromkeys(guilty))
+                return squares
             momentum, previous = (momentum + 1 if total <= previous else 1), total
             new = [self._project(source, i, x[i] - steps[i] * slope) for i, slope in enumerate(slopes)]
             x = [
@@ -140,12 +183,15 @@ class Search:
                 for now, then in zip(new, last, strict=True)
             ]
             last = new
-        return ""
+        return None
 
     def _is_proof(self, source: _Side, x: Vectors, slopes: Vectors, gap: float) -> bool:
         """Whether no feasible point lies within a vast multiple of each block's length from ``x``."""
         eps = self.form.eps
-        radii = (1e4 if eps > 1e-10 else 1e9) * np.maximum(source.lengths, np.sqrt(self._inner(source, x, x)))
+        sizes = np.maximum(source.lengths, np.sqrt(self._inner(source, x, x)))
+        # A baseline is no reason to look farther.
+        varying = sizes if source.conjugate else self.scales.length[source.nodes]
+        radii = np.maximum(_VAST[eps > 1e-10] * varying, _VAST[True] * sizes)
         sizes = np.sqrt(self._inner(source, slopes, slopes))
         steps = np.divide(10 * radii, sizes, out=np.ones_like(radii), where=sizes > 0).tolist()
         moves = [x[i] - self._project(source, i, x[i] - steps[i] * slope) for i, slope in enumerate(slopes)]

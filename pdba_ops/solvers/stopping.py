@@ -23,6 +23,8 @@ End = tuple[Status, str]
 _FIRST_LOOK = 25
 # The counted nanoseconds that a factorisation may always take to check an answer.
 _CHEAP = 2e7
+# Matrices that cannot be factorised are searched for weak directions with this many products.
+_PRODUCTS = 50
 
 
 class Verdict(NamedTuple):
@@ -104,8 +106,13 @@ class Stopping(Stateful):
         if certificate.is_feasibility or (is_candidate and gap >= allowed and certificate.is_zero(tol)):
             return Verdict(certificate, gap, 0.0, "")
         if is_candidate and gap < allowed:
-            weak = weak_error(certificate, allowed - certificate.brackets, self._system_if_affordable)
-            gap = max(gap, certificate.brackets + (weak or 0.0))
+            weak = weak_error(
+                certificate,
+                allowed - certificate.brackets,
+                self._system_if_affordable,
+                _PRODUCTS * self._has_matrices,
+            )
+            gap = max(gap, certificate.brackets + weak)
             gap += gain_from_violations(certificate, self._system_if_affordable) if gap < allowed else 0.0
             if gap > 3 * allowed:
                 method.factorise()
@@ -119,14 +126,16 @@ class Stopping(Stateful):
         """Whether some operator is more than a stencil or a mask, and all know their entries."""
         maps = [link.map for link in self.form.links]
         is_known = all(each.is_uniform or each.magnitudes(1) is not None for each in maps)
-        return not all(each.is_uniform for each in maps) and is_known and self._assembly_cost < math.inf
+        return not all(each.is_uniform for each in maps) and is_known
 
     @cached_property
     def _assembly_cost(self) -> float:
         return assembly_cost(self.form)
 
     def _is_thorough(self) -> bool:
-        return self.method.metric == "factorised" or (self._has_matrices and not self.method.always_recorded)
+        return self.method.metric == "factorised" or (
+            self._has_matrices and self._assembly_cost < math.inf and not self.method.always_recorded
+        )
 
     @cached_property
     def _system(self) -> System | None:
@@ -152,9 +161,7 @@ class Stopping(Stateful):
         certificate = verdict.certificate
         with np.errstate(all="ignore"):
             is_limit = verdict.gap <= tol * certificate.size + certificate.rounding() < math.inf
-        is_limit &= all(
-            each.violation.worst <= tol or each.violation.is_rounding for each in certificate.parts
-        )
+            is_limit = is_limit and certificate.worst_beyond_rounding() <= tol
         self.verdict = None
         return is_limit and (worst >= tol or verdict.excess > 1)
 

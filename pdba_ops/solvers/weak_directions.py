@@ -16,10 +16,22 @@ from .certificate import Certificate
 
 # The decrement is the error of a quadratic. That of a piecewise linear term goes with its root, by this factor.
 _LINEAR_SHARE = 0.1
+# The model's kinks and walls are rounded off over this share of a typical entry.
+_ROUNDED = 0.1
+# A set that states no bounds holds x in some directions only, so its wall counts as this many times farther.
+_UNKNOWN_WALL = 1e4
+_REGULARISATION = 1e-13
+
+Vectors = list[np.ndarray]
 
 
-def weak_error(certificate: Certificate, allowed: float, system: Callable[[], System | None]) -> float | None:
-    """The estimated error of the objective, or None if it is not ``allowed`` by f alone and there is no system."""
+def weak_error(
+    certificate: Certificate, allowed: float, system: Callable[[], System | None], products: int
+) -> float:
+    """The estimated error of the objective, by the cheapest means that can tell whether it is ``allowed``.
+
+    Without a system it is a lower bound, from at most that many ``products``.
+    """
     ruler, form = certificate.ruler, certificate.form
 
     def error(decrement: float) -> float:
@@ -27,89 +39,135 @@ def weak_error(certificate: Certificate, allowed: float, system: Callable[[], Sy
 
     bound = 0.0
     for i, s in enumerate(certificate.s):  # leaving out the g only softens M
-        squares = np.abs(s).astype(float) ** 2
-        with np.errstate(divide="ignore"):
-            np.divide(squares, _curvature(certificate, i, certificate.x[i]), out=squares, where=squares > 0)
+        squares = np.square(np.abs(s), dtype=float)
+        np.divide(squares, _curvature(certificate, i, certificate.x[i]), out=squares, where=squares > 0)
         bound += ruler.total(i, squares.sum())[0]
     if error(bound) <= allowed:
         return error(bound)
-    if (factors := system()) is None:
-        return None
+    if (factors := system()) is None and not products:
+        return 0.0
     curvatures = [_curvature(certificate, *each) for each in enumerate(certificate.arguments())]
+    if factors is None:
+        return error(_by_products(certificate, curvatures, products, lambda found: error(found) > allowed))
     solve, _ = factors.factorise(on_reals(form.blocks, curvatures), _regularisation(form.eps))
     s = _flat(certificate.s)
     return error(abs(float(s @ solve(s))))
 
 
+def _by_products(
+    certificate: Certificate, curvatures: list[Any], products: int, is_too_large: Callable[[float], bool]
+) -> float:
+    """The decrement by conjugate gradients, which approach it from below."""
+    ruler, count = certificate.ruler, len(certificate.x)
+
+    def inner(u: Vectors, v: Vectors) -> float:
+        return sum(ruler.inner(i, *pair) for i, pair in enumerate(zip(u, v, strict=True)))
+
+    def times(weights: list[Any], vectors: Vectors) -> Vectors:
+        return [(w * v).astype(v.dtype, copy=False) for w, v in zip(weights, vectors, strict=True)]
+
+    def hessian(direction: Vectors) -> Vectors:
+        image = ruler.adjoints(times(curvatures[count:], ruler.images(direction)))
+        for i, (term, own) in enumerate(zip(certificate.terms, direction, strict=False)):
+            image[i] += curvatures[i] * own
+            if np.ndim(matrix := term.hessian()) == 2:
+                real_view(image[i])[:] += matrix @ real_view(own)
+        return image
+
+    scaling = [(ruler.unit(i) * certificate.scales.length[i]) ** 2 for i in range(count)]
+    residual = certificate.s
+    direction = times(scaling, residual)
+    first = size = inner(residual, direction)
+    decrement = 0.0
+    for _ in range(products):
+        image = hessian(direction)
+        if not (curvature := inner(direction, image)) > 0:
+            break
+        step = size / curvature
+        decrement += step * size
+        residual = [r - step * u for r, u in zip(residual, image, strict=True)]
+        scaled = times(scaling, residual)
+        size, last = inner(residual, scaled), size
+        if is_too_large(decrement) or size <= 100 * certificate.form.eps * first:
+            break
+        direction = [z + size / last * d for z, d in zip(scaled, direction, strict=True)]
+    return decrement
+
+
 def gain_from_violations(certificate: Certificate, system: Callable[[], System | None]) -> float:
     """What the objective may owe to small violations, if it would take a long move to mend them."""
-    ruler, form, count, scales = certificate.ruler, certificate.form, len(certificate.x), certificate.scales
-    uneven = {
-        count + branch.dual for link in form.links if not link.map.is_uniform for branch in link.branches
-    }
-    if (
-        all(certificate.parts[index].violation.is_rounding for index in uneven)
-        or (factors := system()) is None
-    ):
+    form, count, scales = certificate.form, len(certificate.x), certificate.scales
+    uneven = {count + each.dual for link in form.links if not link.map.is_uniform for each in link.branches}
+    if all(certificate.parts[j].violation.is_rounding for j in uneven) or (factors := system()) is None:
         return 0.0
-    pairs = list(enumerate(certificate.arguments()))[count:]
-    outside = [z - certificate.terms[j].project(z) for j, z in pairs]
-    is_equation = [np.equal(certificate.terms[j].width(), 0) for j, _ in pairs]
-    longest = 0.0
+    arguments, terms = certificate.arguments()[count:], certificate.terms[count:]
+    outside = [z - term.project(z) for z, term in zip(arguments, terms, strict=True)]
+    equations = [np.equal(term.width(), 0) for term in terms]
+    others = [(each != 0) & ~equal for each, equal in zip(outside, equations, strict=True)]
     # Apart, since inequalities that need not stay active would hold the equations' weak directions still.
-    for rows in (
-        is_equation,
-        [(each != 0) & ~equal for each, equal in zip(outside, is_equation, strict=True)],
-    ):
-        weights = [
-            each * (not certificate.parts[j].violation.is_rounding) / (scales.length[j] * ruler.unit(j)) ** 2
-            for (j, _), each in zip(pairs, rows, strict=True)
-        ]
-        if any(np.any(each) for each in weights):
-            solve, _ = factors.factorise(
-                on_reals(form.blocks, [0.0] * count + weights), _regularisation(form.eps)
-            )
-            gradients = [
-                (weight * each).astype(each.dtype) for weight, each in zip(weights, outside, strict=True)
-            ]
-            move = solve(_flat(ruler.adjoints(gradients))).astype(form.real_dtype)
-            longest = max(
-                longest,
-                *(ruler.length(i, each.view(move)) / scales.length[i] for i, each in enumerate(form.primal)),
-            )
+    longest = max(_mending_move(certificate, factors, outside, rows) for rows in (equations, others))
     return _LINEAR_SHARE * min(certificate.size, scales.energy.sum()) * longest
 
 
+def _mending_move(certificate: Certificate, system: System, outside: Vectors, rows: list[Any]) -> float:
+    """The relative length of the least-squares move that brings these rows inside their constraints."""
+    ruler, form, count, length = (
+        certificate.ruler,
+        certificate.form,
+        len(certificate.x),
+        certificate.scales.length,
+    )
+    weights = [
+        each * (not certificate.parts[j].violation.is_rounding) / (length[j] * ruler.unit(j)) ** 2
+        for j, each in enumerate(rows, count)
+    ]
+    if not any(np.any(each) for each in weights):
+        return 0.0
+    solve, _ = system.factorise(on_reals(form.blocks, [0.0] * count + weights), _regularisation(form.eps))
+    gradients = [(weight * each).astype(each.dtype) for weight, each in zip(weights, outside, strict=True)]
+    move = solve(_flat(ruler.adjoints(gradients))).astype(form.real_dtype)
+    return max(ruler.length(i, block.view(move)) / length[i] for i, block in enumerate(form.primal))
+
+
 def _regularisation(eps: float) -> float:
-    return 1e-13 if eps < 1e-10 else 1e-6
+    return _REGULARISATION if eps < 1e-10 else 1e-6
 
 
-def _flat(blocks: list[np.ndarray]) -> np.ndarray:
+def _flat(blocks: Vectors) -> np.ndarray:
     return np.concatenate([real_view(each) for each in blocks], dtype=np.float64)
 
 
 def _curvature(certificate: Certificate, index: int, z: np.ndarray) -> Any:
     """For each entry: the secant from the term's data, plus a barrier that keeps it within its bounds."""
-    term, ruler, count = certificate.terms[index], certificate.ruler, len(certificate.x)
+    term, count = certificate.terms[index], len(certificate.x)
     hessian = term.hessian()
     if hessian is not None and np.ndim(hessian) < 2:
         return hessian if np.size(hessian) <= z.size else hessian[::2]
     if hessian is not None and index < count:  # the system holds it
         return 0.0
-    y = np.abs(certificate.subgradients[index] if index < count else certificate.y[index - count]).astype(
-        float
-    )
-    entries, unit, anchor = ruler.total(index, z.size)[0], ruler.unit(index), term.anchor()
-    typical = 0.1 * certificate.scales.length[index] / math.sqrt(entries) * unit
+    y = certificate.subgradients[index] if index < count else certificate.y[index - count]
     curvature: Any = 0.0
-    if not term.is_indicator and (anchor is not None or not term.has_constraint):
-        offset = np.abs(z - (0 if anchor is None else anchor)).astype(float)
-        least = 0.1 * ruler.length(index, np.nan_to_num(offset)) / math.sqrt(entries) * unit
-        curvature = np.nan_to_num(y / np.maximum(offset, np.maximum(least, 1e-6 * typical)))
-    if term.has_constraint:
-        lower, upper = term.bounds()
-        room = np.minimum(z.real - lower, upper - z.real).astype(float)
-        room = np.minimum(room, np.where(np.isinf(room), term.width() / math.sqrt(entries), np.inf))
-        room[np.isinf(room) & (y > 0) & np.all(np.isinf(room))] = 0
-        curvature = curvature + certificate.size / entries / np.maximum(room, typical) ** 2
-    return curvature
+    if not term.is_indicator and ((anchor := term.anchor()) is not None or not term.has_constraint):
+        curvature = _secant(certificate, index, np.abs(z if anchor is None else z - anchor), y)
+    return curvature + _barrier(certificate, index, z, y) if term.has_constraint else curvature
+
+
+def _secant(certificate: Certificate, index: int, offset: np.ndarray, y: np.ndarray) -> np.ndarray:
+    ruler = certificate.ruler
+    usual = max(ruler.length(index, np.nan_to_num(offset)), 1e-6 * certificate.scales.length[index])
+    np.maximum(offset, _ROUNDED * usual * ruler.entry(index), out=offset)
+    return np.nan_to_num(np.divide(np.abs(y), offset, dtype=float), copy=False)
+
+
+def _barrier(certificate: Certificate, index: int, z: np.ndarray, y: np.ndarray) -> np.ndarray:
+    ruler, term, length = certificate.ruler, certificate.terms[index], certificate.scales.length[index]
+    entries, nearest = ruler.count(index), _ROUNDED * length * ruler.entry(index)
+    lower, upper = term.bounds()
+    room = np.minimum(z.real - lower, upper - z.real, dtype=float)
+    if (is_open := np.isinf(room)).any():
+        np.copyto(room, term.width() / math.sqrt(entries), where=is_open)
+    is_active = ruler.steepness(index, y) * length > math.sqrt(certificate.form.eps) * certificate.size
+    if is_active and not ruler.largest(index, np.isfinite(room)):
+        room[:] = _UNKNOWN_WALL * nearest
+    np.maximum(room, nearest, out=room)
+    return np.divide(certificate.size / entries, np.square(room, out=room), out=room)
