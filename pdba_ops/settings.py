@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -34,6 +35,13 @@ def count(name: str, value: Any, least: int = 0) -> int:
 def schedule(name: str, value: Schedule, high: float = math.inf, ends: str = "()") -> Callable[[int], float]:
     """Turn a positive number, or a function of the iteration, into a function that checks its range."""
     if callable(value):
-        return lambda n: number_in(f"{name}({n})", value(n), 0, high, ends)
-    constant = number_in(name, value, 0, high, ends)
-    return lambda n: constant
+        return partial(_checked, name, value, high, ends)
+    return partial(_constant, number_in(name, value, 0, high, ends))
+
+
+def _checked(name: str, function: Callable[[int], float], high: float, ends: str, n: int) -> float:
+    return number_in(f"{name}({n})", function(n), 0, high, ends)
+
+
+def _constant(value: float, n: int) -> float:
+    return value

@@ -1,7 +1,7 @@
 """Half-spaces, and the projection onto their intersection (Scheme 3)."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,13 +16,17 @@ class HalfSpace:
 
     normal: np.ndarray
     offset: float
+    # The y of `between`. H(x, y) depends on the norm, so a run in another one needs the point itself.
+    _foot: np.ndarray | None = field(default=None, init=False, repr=False)
 
     @classmethod
     def between(cls, x: ArrayLike, y: ArrayLike) -> "HalfSpace":
         """The paper's ``H(x, y) = {h : <h - y, x - y> <= 0}``, onto which ``x`` projects at ``y``."""
         refuse_masked([x, y], "x or y")
         normal = np.subtract(x, y)
-        return cls(normal, _inner(y, normal))
+        made = cls(normal, _inner(y, normal))
+        object.__setattr__(made, "_foot", np.array(y))
+        return made
 
     def violation(self, x: ArrayLike) -> float:
         """Return ``Re <x, normal> - offset``, which is positive outside the half-space."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import svds
 
+from ..backends import Backend
 from ..geometry.memory import BestApproximation, Memory
 from ..geometry.multipliers import EmptyIntersectionError
 from ..model.form import Form
@@ -30,16 +31,44 @@ class Parameters:
     step_tol: float
 
 
-class Scheme5(Method):
+class Scheme2(Method):
+    """What follows a cut, whichever it is. ``n`` counts the projections."""
+
     always_recorded = ("distance",)
+    scheme: BestApproximation
+
+    def __init__(self, backend: Backend, parameters: Parameters, with_gain: bool) -> None:
+        self.backend, self.parameters, self.with_gain = backend, parameters, with_gain
+        self.n = self.small_steps = 0
+        self._entries: dict[str, float] = {}
+
+    def _project(self, depth: float) -> None:
+        """Move on from a cut whose normal is in ``scheme.normal``, and which the iterate violates by ``depth``."""
+        backend, step_tol = self.backend, self.parameters.step_tol
+        length = math.sqrt(backend.grams([backend.iterate])[0, 0, 0]) if step_tol else 0.0
+        try:
+            # x_{n+1} projects x_0 onto H(x_0, x_n), the cut at x_n - depth / |s|^2 s, and the memory
+            move = self.scheme.step(self.n, lambda squared: depth if squared else 0.0, self.with_gain)
+        except EmptyIntersectionError:
+            self.signal, self._entries = Signal.EMPTY, {}
+        else:
+            self.small_steps = self.small_steps + 1 if move.first_part_step < step_tol * (1 + length) else 0
+            self.signal = Signal.SMALL_STEP if self.small_steps >= 2 else None
+            self._entries = {"distance": move.distance, "attraction_gain": move.attraction_gain}
+        self.n, self.work = self.n + 1, self.work + 2 * backend.cost
+
+    def entries(self) -> dict[str, float]:
+        return self._entries
+
+
+class Scheme5(Scheme2):
     saved = "n", "norm", "small_steps", "scheme"
 
     def __init__(
         self, form: Form, start: np.ndarray, backends: Backends, parameters: Parameters, with_gain: bool,
         state: dict[str, Any] | None = None,
     ) -> None:  # fmt: skip
-        self.backend = backend = backends.make(form)
-        self.parameters, self.with_gain = parameters, with_gain
+        super().__init__(backend := backends.make(form), parameters, with_gain)
         if state and "scales" in state:
             self.scales = Scales.restored(form, state["scales"])
         else:
@@ -47,8 +76,7 @@ class Scheme5(Method):
         self.residuals = Residuals(form, self.scales)
         backend.allocate(start)
         self.scheme = BestApproximation(backend.iterate, parameters.memory, backend)
-        self.n, self.small_steps, self.norm = 0, 0, _whole_norm(self.scales, len(form.primal))
-        self._entries: dict[str, float] = {}
+        self.norm = _whole_norm(self.scales, len(form.primal))
         if state:
             self.restore(state)
 
@@ -57,31 +85,21 @@ class Scheme5(Method):
         gamma = parameters.gamma(n) if parameters.gamma else 2 / self.norm
         mu = parameters.mu(n) if parameters.mu else self.norm / 2
         relaxation = parameters.relaxation(n)
-        length = math.sqrt(backend.grams([backend.iterate])[0, 0, 0]) if parameters.step_tol else 0.0
 
         backend.kept_residual = self.scheme.normal
         sums, phi = paper_cut(backend, np.array([gamma] * len(form.primal) + [1 / mu] * len(form.dual)))
-        try:
-            # x_{n+1} projects x_0 onto H(x_0, x_n), the cut at x_n - lambda phi / |s|^2 s, and the memory
-            move = self.scheme.step(n, lambda squared: relaxation * phi if squared else 0.0, self.with_gain)
-        except EmptyIntersectionError:
-            self.signal, self._entries = Signal.EMPTY, {}
-        else:
-            self.small_steps = (
-                self.small_steps + 1 if move.first_part_step < parameters.step_tol * (1 + length) else 0
-            )
-            self.signal = Signal.SMALL_STEP if self.small_steps >= 2 else None
-            self._entries = {"distance": move.distance, "attraction_gain": move.attraction_gain}
-        self.n, self.work = n + 1, self.work + 2 * backend.cost
+        self._project(relaxation * phi)
         return sums[None]
 
-    def entries(self) -> dict[str, float]:
-        return self._entries
-
     def detail(self, is_limit: bool) -> str:
-        return is_limit * (
-            " PDBA gains its last digits slowly. Pass balance=True, or call solve(problem, nearest=True), which "
-            "finds the same minimiser."
+        if not is_limit:
+            return ""
+        if any(block.term.is_inclusion for block in self.backend.form.blocks):
+            return " PDBA gains its last digits slowly. solve(problem) finds a solution sooner."
+        instead = " in place of gamma and mu" if self.parameters.gamma or self.parameters.mu else ""
+        return (
+            f" PDBA gains its last digits slowly. Pass balance=True{instead}, or call "
+            "solve(problem, nearest=True), which finds the same minimiser."
         )
 
     def state(self) -> dict[str, Any]:

@@ -1,15 +1,18 @@
 """The primal-dual best approximation method with memory: Schemes 4 and 5 of the paper."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from ..geometry.memory import Memory, MemoryRule
+from ..methods.balanced import Balanced
 from ..methods.base import Backends, Method
 from ..methods.best_approximation import Parameters, Scheme5
 from ..model.form import Form
 from ..model.problem import Problem
 from ..settings import Schedule, number_in, schedule
+from ..terms import Resolvent
 from .driver import Solver
 
 
@@ -34,6 +37,10 @@ class PDBA(Solver):
     step_tol : float, optional
         Also stop by the paper's rule: ``|p_{n+1} - p_n| / (1 + |p_n|) < step_tol`` twice running.
         That ends with `Status.SMALL_STEP` and certifies nothing.
+    balance : bool
+        Choose the norm of the duals, their start and the steps for this problem, from at most 200 iterations of
+        the default solver, which count in ``niter``. The limit of ``x`` is still the minimiser nearest ``x0``.
+        It takes no ``gamma`` or ``mu``, and no `Resolvent`.
     backend : {"auto", "compiled", "numpy"}
         "auto" compiles all but small problems.
     threads : int, optional
@@ -55,8 +62,24 @@ class PDBA(Solver):
         step_tol: float | None = None,
         backend: str = "auto",
         threads: int | None = None,
+        balance: bool = False,
     ) -> None:
         super().__init__(problem, backend, threads)
+        if not isinstance(balance, bool | np.bool_):
+            raise TypeError(f"balance is {balance!r}. Pass True or False.")
+        if balance:
+            for name, step in (("gamma", gamma), ("mu", mu)):
+                if step is not None:
+                    raise ValueError(
+                        f"{name} is given, but balance=True chooses the steps. Leave out one of them."
+                    )
+            for side in (problem._f, problem._g):
+                _refuse_inclusions(
+                    name
+                    for name, term in zip(side.names, side.terms, strict=True)
+                    if isinstance(term, Resolvent)
+                )
+        self._balance = bool(balance)
         self._parameters = Parameters(
             Memory(memory, tau),
             None if gamma is None else schedule("gamma", gamma),
@@ -66,7 +89,7 @@ class PDBA(Solver):
         )
 
     def _kind(self) -> str:
-        return f"PDBA with memory {self._parameters.memory.label}"
+        return f"PDBA with memory {self._parameters.memory.label}" + " and balance=True" * self._balance
 
     def _method(
         self, form: Form, start: np.ndarray, backends: Backends, record: tuple[str, ...],
@@ -76,5 +99,19 @@ class PDBA(Solver):
         if state is not None:
             kept = state["method"]["own"] if "method" in state else state["migrated"] | {"n": state["n"]}
             if not state["same_problem"]:  # its cuts would cut off this problem's solutions
-                start[: form.primal_length], kept = kept["scheme"]["x0"][: form.primal_length], None
-        return Scheme5(form, start, backends, self._parameters, "attraction_gain" in record, kept)
+                origin = kept["origin"] if self._balance else kept["scheme"]["x0"]
+                start[: form.primal_length], start[form.primal_length :] = origin[: form.primal_length], 0
+                kept = None
+        if self._balance:  # a resolvent may be inside another term
+            _refuse_inclusions(block.name for block in form.blocks if block.term.is_inclusion)
+        method = Balanced if self._balance else Scheme5
+        return method(form, start, backends, self._parameters, "attraction_gain" in record, kept)
+
+
+def _refuse_inclusions(names: Iterable[str]) -> None:
+    for name in names:
+        raise ValueError(
+            f"{name} holds a Resolvent, which balance=True does not take: the primal and dual solutions of an "
+            "inclusion depend on each other, so another dual norm or start could change the limit of x. "
+            "Leave out balance, or pass a function with a prox."
+        )
