@@ -1,7 +1,7 @@
-# Each target makes its own virtual environment, and remakes it when pyproject.toml changes.
+# Targets make their virtual environment, and update it when pyproject.toml changes.
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint docs clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/inpainting.py
@@ -13,10 +13,14 @@ lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
+	.venv-test/bin/lint-imports
+
+docs: .venv-test/ready
+	.venv-test/bin/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
 
 .venv-demo/ready: PACKAGES = -e ".[examples]"
 # The mpich wheel brings an mpiexec, so that the MPI tests need nothing from the system.
-.venv-test/ready: PACKAGES = -e ".[examples,mpi,dev]" mpich
+.venv-test/ready: PACKAGES = -e ".[examples,mpi,dev,docs]" mpich
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
@@ -24,4 +28,4 @@ lint: .venv-test/ready
 	touch $@
 
 clean:
-	rm -rf .venv-demo .venv-test build dist output
+	rm -rf .venv-demo .venv-test build dist output docs/gallery
