@@ -7,6 +7,7 @@ behind ``B``, whose dual is ``B u``. Only ``u`` and the gradient there are kept,
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..backends.sums import CHANGE, COLUMNS, COUPLED, POINT, RESIDUAL, STEP, SUB
 from ..model.form import Form
 from ..terms import Zero
 from .base import Backends
+from .lengths import Ruler
 from .linear_systems import has_matrix_hessian, on_reals
 from .residuals import Residuals
 from .restarts import Window
@@ -26,6 +28,8 @@ from .state import Stateful, overwrite
 # q is positive while L* sigma L < 4 M, so falling to this proves that M is too small.
 _LEAST_DEPTH = 0.1
 _MOST_DRIFT = 200.0
+# The relative error of a prox that forward steps stand in for.
+_ACCURACY = 0.1
 
 
 class Lifting:
@@ -50,6 +54,7 @@ class Lifting:
             for node in self.nodes.tolist()
             for each in [scales.factors[node]]
         ]
+        self.all_factors = scales.factors[:count] + self.factors  # with the unknowns' first
         self.lengths = scales.length[self.nodes]
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
@@ -75,10 +80,15 @@ class Metric(Stateful, ABC):
     # The counted nanoseconds of a solve, and of all factorisations so far.
     cost: float
     work = 0.0
+    # The mean for restarts takes one iterate in this many. Each costs a trip through memory.
+    sample_gap = 1
 
     @abstractmethod
     def solve(self, s: np.ndarray) -> np.ndarray:
         """``M^-1 s`` for a flat primal vector, as a new array."""
+
+    def observe(self, q: float) -> None:  # noqa: B027
+        """Take note of a cut's depth, which is 1 if ``M`` is exact along it."""
 
     @abstractmethod
     def enlarge(self) -> None:
@@ -92,6 +102,13 @@ class Metric(Stateful, ABC):
     def retune(self, n: int, sums: np.ndarray, w: np.ndarray, s: np.ndarray) -> None:
         """Learn from the epoch that ended at iteration ``n`` with these sums in the user's blocks, and ``w = M^-1 s``."""
 
+    def hints(self) -> dict[str, Any]:
+        """What it has learnt, for a solve that starts from this one's result."""
+        return {}
+
+    def take_hints(self, hints: dict[str, Any]) -> None:  # noqa: B027
+        """Begin with the `hints` of another solve, and ignore what does not fit."""
+
 
 class PreconditionedCut(Stateful):
     """The iteration, which starts from the output of ``base`` and publishes its own there.
@@ -99,7 +116,10 @@ class PreconditionedCut(Stateful):
     The backend's ``ltv`` holds ``M^-1 (grad f(u) + L* v)``, so with a primal step of 1 its moves are those in ``M``.
     """
 
-    saved = "age", "drift", "epoch_end", "time", "origin", "pushed", "window", "u", "gradient", "metric"
+    saved = (
+        *("age", "drift", "epoch_end", "time", "origin", "pushed", "window"),
+        *("u", "gradient", "last_points", "metric"),
+    )
     metric: Metric
 
     def __init__(
@@ -118,19 +138,25 @@ class PreconditionedCut(Stateful):
         backend.allocate(start)
         backend.kept_points = np.zeros_like(start)
         backend.set_entry_steps([None] * len(form.primal) + lifting.factors)
+        self.last_points = backend.last_points = backend.new_last_points()
+        backend.accuracy = _ACCURACY
         self.age, self.drift, self.epoch_end, self.time = 0, math.inf, 0, 0.0
         # The window's first iterate, and M times the primal move since.
         self.window, self.origin, self.pushed = Window(backend), start.copy(), np.zeros(form.primal_length)
         self.u = start[: form.primal_length * bool(lifting.smooth)].copy()
         self.gradient = np.zeros_like(self.u)
         self._starts = np.array([block.span.start for block in form.blocks])
-        ones = [
-            1.0 if each is None else each for each in scales.factors[: len(form.primal)] + lifting.factors
-        ]
-        self._factors = on_reals(form.blocks, ones)
+
+    @cached_property
+    def _factors(self) -> np.ndarray:
+        """The equilibrating factor of each real."""
+        lifting = self.lifting
+        return on_reals(lifting.form.blocks, [1.0 if each is None else each for each in lifting.all_factors])
 
     def adopt(self, metric: Metric) -> None:
         self.metric, self.epoch_end = metric, metric.epoch_end(0)
+        if metric.by_entry is None and not self.lifting.moved:
+            self.backend.kept_points = None
 
     def start_over(self) -> None:
         """Retune as often and as freely as at first."""
@@ -167,8 +193,9 @@ class PreconditionedCut(Stateful):
         if not math.isfinite(squared):
             raise backend.overflow(0)
         q = (inner(backend.ltv, s) + dual) / squared if squared else 1.0
+        reached = q - backend.shortfall() / squared if squared else q  # less than q only after forward steps
         # One plain step an epoch removes at once what relaxed ones only shrink.
-        r = (self.relaxation if self.time else min(self.relaxation, 1.0)) * max(q, 0.0)
+        r = (self.relaxation if self.time else min(self.relaxation, 1.0)) * max(reached, 0.0)
         sums = self._in_given_blocks(sums, own)
         backend.ltb[:] = w
         backend.relax(r)  # (p, v) -= r (w, v - b*)
@@ -178,9 +205,12 @@ class PreconditionedCut(Stateful):
 
         self._publish_output()
         self.age, self.drift, self.time = self.age + 1, abs(1 - r) * self.drift + 1, self.time + r
+        if not backend.carries_ltv:
+            self.drift = math.inf
         self.pushed += r * s
-        if not lifting.smooth:
+        if not lifting.smooth and self.age % metric.sample_gap == 0:
             self.window.sample(backend)
+        metric.observe(q)
         if q <= _LEAST_DEPTH and not self.residuals.are_rounding(sums, 0.0):
             metric.enlarge()
             self.drift = math.inf
@@ -191,10 +221,15 @@ class PreconditionedCut(Stateful):
     def _end_epoch(self, residual: float, sums: np.ndarray, w: np.ndarray, s: np.ndarray) -> None:
         backend, metric, size = self.backend, self.metric, self.pushed.size
         move = self.origin - backend.iterate
-        sigma = metric.by_entry
-        if sigma is None:
-            sigma = (self._factors * on_reals(backend.form.blocks, metric.steps))[size:]
-        net_move = math.sqrt(abs(inner(move[:size], self.pushed)) + inner(move[size:], move[size:] / sigma))
+        if metric.by_entry is None:
+            count, ruler = len(backend.form.primal), Ruler(backend, self.lifting.all_factors)
+            dual = sum(
+                ruler.steepness(k, block.view(move)) ** 2 / metric.steps[k]
+                for k, block in enumerate(backend.form.dual, count)
+            )
+        else:
+            dual = inner(move[size:], move[size:] / metric.by_entry)
+        net_move = math.sqrt(abs(inner(move[:size], self.pushed)) + dual)
         self.window.restart(backend, net_move, self.time, residual)
         self.window.open(self.age)
         self.origin[:], self.pushed[:], self.time, self.drift = backend.iterate, 0, 0.0, math.inf
@@ -203,13 +238,13 @@ class PreconditionedCut(Stateful):
 
     def _in_given_blocks(self, sums: np.ndarray, gradient: np.ndarray | None) -> np.ndarray:
         """The sums that the sequential cut would report, with the lengths that the scales equilibrate."""
-        backend, lifting, scales, factors = self.backend, self.lifting, self.scales, self._factors
+        backend, lifting, scales = self.backend, self.lifting, self.scales
         s = backend.ltb if gradient is None else backend.ltb + gradient
         count, size, given = len(lifting.form.primal), s.size, len(lifting.given.blocks)
         out, output = np.zeros((given, COLUMNS)), backend.output
         if (sigma := self.metric.by_entry) is not None:
             assert backend.kept_points is not None
-            gap = (backend.iterate[size:] - output[size:]) / sigma
+            factors, gap = self._factors, (backend.iterate[size:] - output[size:]) / sigma
             first = np.square(np.concatenate([s, gap]), dtype=float) * factors
             second = np.square(np.concatenate([output[:size], backend.kept_points[size:]]), dtype=float)
             second[:size] /= factors[:size]
@@ -218,18 +253,16 @@ class PreconditionedCut(Stateful):
             sums[:, RESIDUAL:COUPLED] = np.add.reduceat([first, second, third], self._starts, axis=1).T
             sums[:count, SUBGRADIENT:STEP] = 0
         else:
-            sums[:count, RESIDUAL] = np.add.reduceat(
-                s * s * factors[:size], self._starts[:count], dtype=float
-            )
-            for i in range(count):
+            ruler = Ruler(backend, lifting.all_factors)
+            for i, block in enumerate(lifting.form.primal):
+                sums[i, RESIDUAL] = ruler.steepness(i, block.view(s)) ** 2
                 if scales.factors[i] is not None:
-                    span = lifting.form.primal[i].span
-                    sums[i, POINT], sums[i, COUPLED] = inner(output[span], output[span] / factors[span]), 0.0
+                    sums[i, POINT], sums[i, COUPLED] = ruler.length(i, block.view(output)) ** 2, 0.0
         out[:, RESIDUAL:STEP] = sums[:given, RESIDUAL:STEP]
         out[:count, SUBGRADIENT] = 0
         if gradient is not None:
             out[:count, SUBGRADIENT] = np.add.reduceat(
-                gradient**2 * factors[:size], self._starts[:count], dtype=float
+                gradient**2 * self._factors[:size], self._starts[:count], dtype=float
             )
         out[lifting.moved, SUBGRADIENT] = sums[given:, SUBGRADIENT]
         # Steps in proportion to the problem, since the metric's own would overstate the rounding.
@@ -245,9 +278,9 @@ class PreconditionedCut(Stateful):
 
     def _publish_output(self) -> None:
         backend, given, output = self.backend, self.lifting.given, self.base.output
-        assert backend.kept_points is not None
         output[:] = backend.output[: given.length]
         for i, block in zip(self.lifting.moved, backend.form.blocks[len(given.blocks) :], strict=True):
+            assert backend.kept_points is not None
             output[given.primal[i].span] = backend.kept_points[block.span]
 
     def publish_iterate(self) -> None:
