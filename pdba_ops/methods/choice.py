@@ -12,15 +12,18 @@ from .state import Stateful
 # The first look at the progress, and the factor on the iteration count between looks.
 _FIRST_LOOK, _SPACING = 12, 1.4
 # The residual that forecasts aim at, unless it is nearly reached.
-_AIM = 1e-5
-# A factorisation is tried once this share of its cost has gone into the present metric.
-_PATIENCE = 0.1
+_AIM = 1e-4
+# A factorisation is tried once this share of its cost has gone into the present metric. Early forecasts are
+# gloomy on stencils, whose conditioning is seldom as bad as a matrix's can be.
+_PATIENCE, _PATIENCE_WITH_STENCILS = 0.08, 0.4
 # From the first of these iterations on, a run that would not end by the second takes any help that there is.
-_LAST_CHANCE, _USUAL_LIMIT = 2000, 10_000
+_LAST_CHANCE, _USUAL_LIMIT = 4000, 10_000
 # With so few unknowns, and so cheap an assembly, a factorisation costs no more than some iterations do.
 _FEW_UNKNOWNS, _CHEAP_ASSEMBLY = 64, 3e6
 # What a solve in the factorised metric usually takes, and the nanoseconds that Python adds to each part.
-_FACTORISATIONS, _ITERATIONS, _RETUNING, _STEPPING = 8, 60, 200_000.0, 60_000.0
+_FACTORISATIONS, _ITERATIONS, _RETUNING, _STEPPING = 12, 90, 200_000.0, 60_000.0
+# The same for each real, and a lower bound for each multiplication in the Gram matrix of long rows.
+_RETUNING_A_REAL, _STEPPING_A_REAL, _GRAM_FLOP, _LONG_ROWS = 150.0, 30.0, 0.02, 20
 # What a sparse linear or quadratic program usually takes in the diagonal metric.
 _PROGRAM_ITERATIONS, _LEAST_PROGRAM_COST = 2000, 2e8
 # The nanoseconds that tuning and testing add to an iteration in the diagonal metric.
@@ -41,7 +44,7 @@ class Forecast(Stateful):
         """Residuals fall as an exponential at best, and often as a power. The forecast lies between the two."""
         age, self.least = n - self.began, max(min(self.least, residual), 1e-300)
         # How many times the fall since the look before last, about half of the run, is still to come.
-        falls = math.log(max(self.least / _AIM, 30)) / max(math.log(self.earlier / self.least), 1e-6)
+        falls = math.log(max(self.least / _AIM, 10)) / max(math.log(self.earlier / self.least), 1e-6)
         self.remaining = falls * (age - self.earlier_at)
         if self.earlier_at:
             as_power = age * math.expm1(min(falls * math.log(age / self.earlier_at), math.log(1e3)))
@@ -50,23 +53,28 @@ class Forecast(Stateful):
         self.previous, self.previous_at = self.least, age
         self.next_look = self.began + int(_SPACING * age) + 1
 
-    def favours(self, n: int, iteration: float, other: float) -> bool:
+    def favours(self, form: Form, n: int, iteration: float, other: float) -> bool:
         """Whether to leave iterations of that cost for a metric whose whole solve costs ``other``."""
         if n >= _LAST_CHANCE and n + self.remaining > _USUAL_LIMIT and self.least > _AIM:
             return other < math.inf
         iteration += _TUNING
-        return (n - self.began) * iteration >= _PATIENCE * other and self.remaining * iteration > other
+        patience = _PATIENCE_WITH_STENCILS if all(link.map.is_uniform for link in form.links) else _PATIENCE
+        return (n - self.began) * iteration >= patience * other and self.remaining * iteration > other
 
 
 def factorising_pays(
     form: Form, iteration: float, system: Callable[[], System | None], pays: Callable[[float], bool]
 ) -> bool:
     """Whether ``pays`` accepts the cost of a whole solve. The system is planned only if it accepts a lower bound."""
-    least = 2 * assembly_cost(form) + _FACTORISATIONS * _RETUNING
-    least += _ITERATIONS * (iteration + _STEPPING + 30 * form.length)
-    if not pays(least) or (planned := system()) is None:
+    fixed = 2 * assembly_cost(form) + _FACTORISATIONS * (_RETUNING + _RETUNING_A_REAL * form.length)
+    fixed += _ITERATIONS * (iteration + _STEPPING + _STEPPING_A_REAL * form.length)
+    shapes = [
+        link.map.real_shape for link in form.links if link.map.matrix_entries > _LONG_ROWS * link.map.shape[0]
+    ]
+    least = _GRAM_FLOP * sum(min(shape) ** 2 * max(shape) for shape in shapes)
+    if not pays(fixed + _FACTORISATIONS * least) or (planned := system()) is None:
         return False
-    return pays(least + _FACTORISATIONS * planned.factor_cost + _ITERATIONS * planned.solve_cost)
+    return pays(fixed + _FACTORISATIONS * planned.factor_cost + _ITERATIONS * planned.solve_cost)
 
 
 def first_metric(form: Form, iteration: float, system: Callable[[], System | None]) -> str:

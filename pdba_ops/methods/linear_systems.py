@@ -61,7 +61,8 @@ def system_of(form: Form) -> "System | None":
         return None
     rows = _Rows(form)
     systems: list[System] = [_Dense(rows)]
-    if systems[0].factor_cost > 50 * _CALL and rows.sparse.nnz + (rows.hessian is not None):
+    is_sparse = rows.hessian is not None or rows.sparse.nnz > 0
+    if is_sparse and systems[0].factor_cost > 50 * _CALL:
         systems.append(_Sparse(rows))
     fitting = [each for each in systems if each.entries <= MOST_ENTRIES]
     return min(fitting, key=lambda each: each.factor_cost + 10 * each.solve_cost, default=None)
@@ -278,7 +279,11 @@ class _Sparse(System):
         self.entries = self.factor_cost = self.solve_cost = math.inf
         if (products := float(np.sum(counts[~is_long].astype(float) ** 2))) <= MOST_ENTRIES:
             self._estimate(n, self._long_places.size, products)
-        if self.entries <= _EXACTLY_COUNTED:
+        # Where the product alone is nearly full, the dense factor will be cheaper.
+        if (
+            self.entries <= _EXACTLY_COUNTED
+            and products + rows.dense.size < (n + self._long_places.size) ** 2 / 2
+        ):
             self._count(products)
         if self._long_places.size:
             self.least_regularisation = 1e-13

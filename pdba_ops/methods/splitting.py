@@ -48,6 +48,7 @@ class Splitting(Method):
     ``untried`` names what it may still do: "probe", "transform" and "factorised".
     """
 
+    tol = math.nan  # unless it is a run's own method
     saved = (
         "n",
         "work",
@@ -223,24 +224,19 @@ class Splitting(Method):
         forecast, n, form = self.forecast, self.n, self.backend.form
         forecast.look(n, float(self.residuals.relative(sums).max()))
         each = self._iteration_cost if self.preconditioned is None else self.preconditioned.cost
-        untried = (
-            self.untried
-            if forecast.remaining > 20 and not self.residuals.are_rounding(sums, 100 * form.eps)
-            else ""
-        )
+        is_done = self.residuals.are_rounding(sums, 1000 * form.eps)
+        untried = self.untried if forecast.remaining > 20 and not is_done else ""
         diagonal = forecast.remaining * self._iteration_cost
         if "factorised" in untried and factorising_pays(
-            form, self._iteration_cost, self.system, partial(forecast.favours, n, each)
+            form, self._iteration_cost, self.system, partial(forecast.favours, form, n, each)
         ):
             self.budget = _OVERRUN * diagonal if n < _LONG_RUN and self.metric == "diagonal" else math.inf
             self._switch("factorised")
         elif self.preconditioned is not None:
             spent = (n - self.switched_at) * each + self.preconditioned.metric.work
-            if (
-                spent > self.budget
-                and forecast.least > 1e-6
-                and forecast.remaining * each > self.budget / _OVERRUN
-            ):
+            is_late = min(spent, _OVERRUN * forecast.remaining * each) > self.budget and forecast.least > 1e-6
+            # Without a tolerance a run goes on past rounding, where dear iterations gain nothing.
+            if is_late or (is_done and self.tol == 0 and self.settings.metric == "auto"):
                 self._switch("diagonal")
         elif (
             "transform" in untried
