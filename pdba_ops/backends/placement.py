@@ -59,12 +59,3 @@ class Placement:
 
     def _shown(self, side: int, arrays: list[np.ndarray]) -> list[Any]:
         return arrays
-
-
-def place(problem: Problem, team: Team) -> Placement:
-    """The placement that suits ``team``."""
-    if not team.distributed:
-        return Placement(problem, team)
-    from .mpi.placement import MpiPlacement
-
-    return MpiPlacement(problem, team)

@@ -15,8 +15,8 @@ import numpy as np
 from .. import checkpoints
 from ..adapters.teams import team_for
 from ..arrays import aligned_zeros
-from ..backends import BACKENDS
-from ..backends.placement import Placement, place
+from ..backends import BACKENDS, place
+from ..backends.placement import Placement
 from ..callers import callers_level
 from ..checkpoints import Path
 from ..errors import NotFiniteError
@@ -168,7 +168,7 @@ class Solver(ABC):
 
     @property
     def cost(self) -> list[float]:
-        """The objective, as PyLops' callbacks read it: once it is asked for, it is kept for each iteration."""
+        """The objective, as PyLops' callbacks read it. Once it is asked for, it is kept for each iteration."""
         run = self._run
         if run.n not in run.costs:
             with run.form.team.together():

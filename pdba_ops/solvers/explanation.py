@@ -10,8 +10,8 @@ import numpy as np
 
 from ..adapters import operators
 from ..adapters.teams import team_for
+from ..backends import place
 from ..backends.costs import can_compile, cost, link_bands
-from ..backends.placement import place
 from ..maps import LinearMap
 from ..methods.base import _WORTH_COMPILING
 from ..methods.choice import expected_metric
@@ -72,8 +72,8 @@ class Explanation:
             )
         if not can_compile():
             return "numpy, as numba's compiler is switched off."
-        return "numpy, as the problem is small." + has_kernels * (
-            ' A long run moves to the kernels, and backend="compiled" starts on them, which pays over many solves.'
+        return "numpy, as the problem is small." + (has_kernels and self.metric == "diagonal") * (
+            ' Over many solves or a long one, backend="compiled" repays its compilation.'
         )
 
 

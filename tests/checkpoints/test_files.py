@@ -12,7 +12,7 @@ import pytest
 
 import pdba_ops as pdba
 from pdba_ops import checkpoints
-from pdba_ops.backends.placement import place
+from pdba_ops.backends import place
 from pdba_ops.model import user_vectors
 from pdba_ops.model.lowering import lower
 from pdba_ops.team import Team
