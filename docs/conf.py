@@ -13,7 +13,7 @@ author = copyright = "The pdba_ops developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "gallery", "mathml"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False
+smartquotes_action = "D"  # dashes only, as quotes often belong to code
 
 default_role = "py:obj"
 autodoc_member_order = "bysource"

@@ -134,6 +134,7 @@ def l_curve(
         ax.annotate(f"{factors[j]:.3g}", place, (4, 4), textcoords="offset points", fontsize="small")
     _set_scale(ax.set_xscale, [line.get_xdata() for line in ax.get_lines()])
     _set_scale(ax.set_yscale, [line.get_ydata() for line in ax.get_lines()])
+    ax.margins(0.1)  # room for the labels
     ax.set(xlabel=misfit, ylabel=f"{penalty} / weight")
     if ax.get_legend_handles_labels()[0]:
         ax.legend()

@@ -67,10 +67,11 @@ def movable_terms(form: Form) -> Iterator[tuple[Block, Block]]:
     pieces = [len(row) for row in form.rows for _ in row]
     sources = np.bincount([branch.dual for link in form.links for branch in link.branches])
     uses = np.bincount([link.primal for link in form.links])
-    served = set()
+    # An f that was rewritten leaves a zero term in its place.
+    taken = {block.name for block in form.dual}
     for link in form.links:
         unknown, j = form.primal[link.primal], link.branches[0].dual
         is_plain = link.direct and link.map.is_identity and sources[j] == 1 and pieces[j : j + 1] == [1]
-        if is_plain and unknown.term.is_zero and uses[link.primal] > 1 and link.primal not in served:
-            served.add(link.primal)
+        if is_plain and unknown.term.is_zero and uses[link.primal] > 1 and unknown.name not in taken:
+            taken.add(unknown.name)
             yield unknown, form.dual[j]

@@ -117,6 +117,7 @@ def test_a_well_written_problem_gets_no_hint():
     for problem in (
         pdba.Problem(pp.Box(0, 1), [pp.L2(b=B), pp.L21(2)], [A, G]),
         pdba.Problem(None, pp.L2(b=B)),
+        pdba.Problem(pp.TV((10, 10)), pp.L2(b=IMAGE)),
         pdba.Problem(pp.L2(b=IMAGE), scattered, G),
     ):
         assert hints(problem) == {} and "Hints" not in str(explain(problem))
