@@ -13,6 +13,7 @@ from .line_search import find_step
 _FARTHEST = 1e20
 # A fault must show on so many steps in a row. Rounding errors, whatever their size, do not all go one way.
 _STEPS_IN_A_ROW = 10
+_MOST_ZOOMS = 14
 
 
 class Gradient:
@@ -20,6 +21,8 @@ class Gradient:
 
     A complex vector is held as pairs of reals. The results may be NaN or infinite.
     """
+
+    anchor: np.ndarray | None = None  # kept here once it is found, where a term's copies share it
 
     def __init__(
         self, gradient: Callable, value: Callable | None, name: str, size: int, dtype: np.dtype
@@ -94,7 +97,7 @@ class Gradient:
         def ratio(step: Any) -> tuple[Any, Any]:
             nonlocal value, is_done
             slope = reduce(self(self.origin + _FARTHEST * step * direction) * direction)
-            value = (slope / first - level) / (1 - level)
+            value = 1 - np.abs(1 - slope / first) / (1 - level)  # with a wrong sign, the slope rises
             is_done = (first == 0) | (np.abs(value) <= np.maximum(level / 2, self.eps))
             return value, is_done
 
@@ -124,31 +127,21 @@ class Gradient:
         return np.array_equal(self(np.where(picked, first, second)), expected, equal_nan=True)
 
     @cached_property
-    def _rounding(self) -> tuple[float, float]:
-        """What cancellation inside the user's formulas may hide of a gradient's entry, and of a value.
-
-        Formulas such as log(cosh(x)) lose the digits of their size where they bend, however small x is.
-        """
-        direction, at_origin = self._noise(4), self(self.origin)
-        for radius in (*10.0 ** np.arange(0, 13, 2), 1.0):
-            near, far = (self(self.origin + each * radius * direction) - at_origin for each in (1, 2))
-            if (
-                not np.abs(far - 2 * near).max()
-                <= 0.01 * np.abs(near).max() + 100 * self.eps * np.abs(at_origin).max()
-            ):
-                break
-        sizes = np.median(np.abs(near)), abs(self.value(self.origin + radius * direction))
-        return tuple(100 * self.eps * np.nan_to_num(sizes, posinf=0.0))
+    def _rounding(self) -> float:
+        """What cancellation inside the user's formula may hide of an entry of the gradient, however small."""
+        sizes = np.abs(self(self.origin + self.length * self._noise(4)))
+        return 100 * self.eps * float(np.median(np.nan_to_num(sizes, posinf=0.0)))
 
     def check(self, centre: np.ndarray, radius: float) -> None:
         """Test convexity and the value at a point about ``radius`` from ``centre``."""
         u = self.rounded(centre + radius * self._noise(5))
-        gradient = self(u)
+        gradient, opposite = self(u), self.rounded(2 * centre - u)
+        self.require_monotone(u, gradient, opposite, self(opposite))
         for direction in (self._noise(6), gradient / np.abs(gradient).max()):
             other = self.rounded(u + radius * self.eps**0.25 * direction)
             self.require_monotone(u, gradient, other, at_other := self(other))
             if self._value is not None and self._disagreement(u, gradient, other, at_other):
-                self._refuse_value(u, other)
+                self._refuse_value(u, other, radius)
 
     def _path(self, u: np.ndarray, other: np.ndarray) -> list[tuple[np.ndarray, ...]]:
         """Short steps from ``u`` to ``other``, each as its two ends with their gradients."""
@@ -162,14 +155,14 @@ class Gradient:
         if not (fall := -inner(at_other - gradient, move)) > 0:
             return 0.0
         fall -= 100 * self.eps * inner(np.abs(gradient) + np.abs(at_other), np.abs(move))
-        return max(0.0, fall - self._rounding[0] * np.abs(move).sum()) if fall > 0 else 0.0
+        return max(0.0, fall - self._rounding * np.abs(move).sum()) if fall > 0 else 0.0
 
     def require_monotone(
         self, u: np.ndarray, gradient: np.ndarray, other: np.ndarray, at_other: np.ndarray
     ) -> None:
         """Raise if ``<gradient(other) - gradient(u), other - u>`` is negative, and stays so on shorter steps."""
         ends: tuple[np.ndarray, ...] = u, gradient, other, at_other
-        for _ in range(3):
+        for _ in range(_MOST_ZOOMS):
             if not self._fall(*ends):
                 return
             path = self._path(ends[0], ends[2])
@@ -189,12 +182,33 @@ class Gradient:
         rounding = abs(before) + inner(np.abs(gradient), np.abs(u))
         slack = 10 * self.eps * rounding + 1e-3 * max(-low, high)
         excess = max(after - before - high, low - (after - before)) - slack
-        is_real = 0 < excess < math.inf and after != before and excess > self._rounding[1] / _STEPS_IN_A_ROW
+        is_real = 0 < excess < math.inf and after != before
         return math.copysign(1, after - before - high) if is_real else 0.0
 
-    def _refuse_value(self, u: np.ndarray, other: np.ndarray) -> None:
+    def _agrees_farther_out(self, u: np.ndarray, radius: float) -> bool:
+        """Whether the error in the slope goes away on some larger scale, as no missing term would.
+
+        It is then rounding: ``log(cosh(x))`` is exactly 0 for a small ``x``, while its gradient is not.
+        """
+        worst = 0.0
+        for distance in radius * 10.0 ** np.arange(20):
+            start, errors = self.rounded(u + distance * self._noise(7)), []
+            for seed in range(3):
+                end = self.rounded(start + distance * self.eps**0.25 * self._noise(seed))
+                mean = (self(start) + 4 * self((start + end) / 2) + self(end)) / 6  # Simpson's rule
+                errors.append(abs(self.value(end) - self.value(start) - inner(mean, end - start)) / distance)
+            if max(errors) < worst / 10:
+                return True
+            worst = max(worst, *errors)
+            if not math.isfinite(sum(errors)):
+                break
+        return False
+
+    def _refuse_value(self, u: np.ndarray, other: np.ndarray, radius: float) -> None:
         path = self._path(u, other)
-        if abs(sum(self._disagreement(*each) for each in path)) == len(path):
+        if abs(sum(self._disagreement(*each) for each in path)) == len(path) and not self._agrees_farther_out(
+            u, radius
+        ):
             predicted = sum(inner(first + second, end - start) / 2 for start, first, end, second in path)
             raise ValueError(
                 f"{self.name}: the gradient disagrees with the value. Over a short step the value changes by "

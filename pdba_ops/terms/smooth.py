@@ -1,8 +1,8 @@
 """Convex functions that are known by their gradient."""
 
+import copy
 import math
 from collections.abc import Callable
-from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -14,8 +14,6 @@ from .base import Parameter, Term, double
 from .entrywise import Zero
 from .forward_steps import ProxEquation
 from .gradients import Gradient
-
-_STEPS_TO_THE_ANCHOR = 20
 
 
 class Smooth(ProxOperator):
@@ -79,6 +77,7 @@ class SmoothTerm(Term):
     """A `Smooth` on one vector. It keeps no state, so a resumed run takes the same steps."""
 
     takes_forward_steps = True
+    _is_probe = False
 
     def __init__(self, function: Smooth, name: str, size: int, dtype: np.dtype) -> None:
         self.function, self.name, self.size, self.dtype = function, name, size, np.dtype(dtype)
@@ -104,17 +103,19 @@ class SmoothTerm(Term):
             if not point.length < math.inf:
                 raise NotFiniteError(f"The gradient of {self.name}")
             error = None if equation.is_exact() else gradient.entries(point.error)
+            # A term that is missing from the gradient may show only near the solution, where answers are examined.
+            if self._is_probe and accuracy < math.inf:
+                gradient.check(point.u, float(np.abs(point.u - equation.x).mean()))
             x[:] = gradient.entries(point.u)
         return x, error
 
     def prox(self, x: np.ndarray, tau: Parameter) -> np.ndarray:
-        given = self._gradient.reals(x)
-        self.forward_steps(x, tau, x, x, 0.0)
-        # A term that is missing from the gradient may show only near the solution, where answers are examined.
-        with np.errstate(all="ignore"):
-            u = self._gradient.reals(x)
-            self._gradient.check(u, float(np.abs(u - given).mean()))
-        return x
+        return self.forward_steps(x, tau, x, x, 0.0)[0]
+
+    def for_probing(self) -> Term:
+        spare = copy.copy(self)
+        spare._is_probe = True
+        return spare
 
     def value(self, x: np.ndarray) -> float:
         value = self._gradient.value(self._gradient.reals(x))
@@ -129,31 +130,48 @@ class SmoothTerm(Term):
         return steps if self._gradient.is_separable else None
 
     def anchor(self) -> Parameter | None:
-        return self._anchor
-
-    @cached_property
-    def _anchor(self) -> np.ndarray | None:
-        """A rough minimiser. Where there is none, as for the logistic loss, a point where the loss levels off."""
         gradient = self._gradient
         with np.errstate(all="ignore"):
-            origin, slope = gradient.origin, gradient(gradient.origin)
-            if gradient.is_separable:
-                direction = -np.sign(slope)
-                distance = gradient.descent(direction, np.asarray, 0.25)
-                crosses = gradient(origin + 8 * np.nan_to_num(distance) * direction) * direction > 0
-                if crosses.any():
-                    distance = gradient.descent(direction, np.asarray, np.where(crosses, 0.0, 0.25))
-                anchor = origin + distance * direction
-            elif gradient.downhill.any():
-                step = -inner(gradient.downhill, slope) / inner(slope, slope)
-                equation = ProxEquation(gradient, origin, 1e12 * step, origin, 0.0)
-                anchor = equation.solve(origin, 1 / step, _STEPS_TO_THE_ANCHOR).u
-            else:
-                anchor = np.where(slope.any(), math.nan, origin)
-        return None if np.isnan(anchor).all() else gradient.entries(anchor).astype(self.dtype)
+            if gradient.anchor is None:
+                gradient.anchor = (_minimisers_by_entry if gradient.is_separable else _rough_minimiser)(
+                    gradient
+                )
+            return (
+                None
+                if np.isnan(gradient.anchor).all()
+                else gradient.entries(gradient.anchor).astype(self.dtype)
+            )
 
     def restricted(self, indices: np.ndarray) -> Term | None:
         if not self.function.separable:
             return None
         size = len(indices)
         return SmoothTerm(self.function, self.name, size, self.dtype) if size else Zero(0, self.dtype)
+
+
+def _minimisers_by_entry(gradient: Gradient) -> np.ndarray:
+    """Each entry's minimiser. Without one, as for the logistic loss, the point where it levels off, or NaN."""
+    origin = gradient.origin
+    direction = -np.sign(gradient(origin))
+    distance = gradient.descent(direction, np.asarray, 0.25)
+    crosses = gradient(origin + 8 * np.nan_to_num(distance) * direction) * direction > 0
+    if crosses.any():
+        distance = gradient.descent(direction, np.asarray, np.where(crosses, 0.0, 0.25))
+    if not direction.all():  # a slope of 0 may be that of a plateau, far from the data
+        is_valley = (gradient(origin - gradient.length) < 0) & (gradient(origin + gradient.length) > 0)
+        distance[~is_valley & (direction == 0)] = math.nan
+    return origin + distance * direction
+
+
+def _rough_minimiser(gradient: Gradient) -> np.ndarray:
+    """A point where the gradient is far smaller than at the origin, or NaN."""
+    u, first = gradient.origin, gradient(gradient.origin)
+    if not gradient.downhill.any():
+        return np.where(first.any(), math.nan, u)
+    step = -inner(gradient.downhill, first) / inner(first, first)
+    equation = ProxEquation(gradient, u, 1e12 * step, u, 0.0)
+    for most in (20, 500):
+        u, slope, *_ = equation.solve(u, 1 / step, most)
+        if inner(slope, slope) <= 1e-4 * inner(first, first):
+            return u
+    return np.full_like(u, math.nan)
