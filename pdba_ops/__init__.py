@@ -8,10 +8,11 @@ from .geometry.multipliers import EmptyIntersectionError
 from .geometry.schemes import best_approximation, fejer
 from .model.problem import Problem
 from .solvers.default import ProjectiveSplitting, solve
+from .solvers.explanation import explain
 from .solvers.pdba import PDBA
 from .solvers.result import ConvergenceWarning, History, Result, Status
 from .solvers.sweep import sweep
-from .terms import Resolvent
+from .terms import Resolvent, Smooth
 
 __version__ = "0.2.0"
 
@@ -27,8 +28,10 @@ __all__ = [
     "ProjectiveSplitting",
     "Resolvent",
     "Result",
+    "Smooth",
     "Status",
     "best_approximation",
+    "explain",
     "fejer",
     "plot",
     "project",

@@ -4,6 +4,8 @@ import math
 import sys
 from collections.abc import Callable
 
+import numpy as np
+
 from ..model.form import Form
 from . import equilibration, transform
 from .linear_systems import System, assembly_cost, has_matrix_hessian
@@ -77,10 +79,18 @@ def factorising_pays(
     return pays(fixed + _FACTORISATIONS * planned.factor_cost + _ITERATIONS * planned.solve_cost)
 
 
+def may_leave_diagonal(form: Form) -> bool:
+    """Other metrics do not run on MPI, and multiply the calls of a gradient whose entries depend on each other."""
+    return not form.team.distributed and not any(
+        block.term.takes_forward_steps and block.term.admissible_steps(np.ones(block.size)) is None
+        for block in form.blocks
+    )
+
+
 def first_metric(form: Form, iteration: float, system: Callable[[], System | None]) -> str:
     """The diagonal metric, unless the problem is tiny or of a kind on which that is nearly always slow."""
     # Probing an operator for its matrix may cost any time, so that waits until progress is slow.
-    if form.team.distributed or not equilibration.is_known(form):
+    if not may_leave_diagonal(form) or not equilibration.is_known(form):
         return "diagonal"
     if form.primal_length <= _FEW_UNKNOWNS and assembly_cost(form) <= _CHEAP_ASSEMBLY:
         return "factorised"
@@ -102,7 +112,7 @@ def expected_metric(
 ) -> tuple[str, list[str]]:
     """The metric that a solve would start in, and those that it would try if progress were slow."""
     first = first_metric(form, iteration, system)
-    if first != "diagonal" or form.team.distributed:
+    if first != "diagonal" or not may_leave_diagonal(form):
         return first, []
     later = ["transform"] * transform.pays(form, iteration, _USUAL_LIMIT)
     return first, later + ["factorised"] * (assembly_cost(form) < math.inf)

@@ -11,11 +11,12 @@ from ..backends import has_kernels
 from ..model.form import Form
 from . import equilibration, transform
 from .base import Backends, Method
-from .choice import Forecast, factorising_pays, first_metric
+from .choice import Forecast, factorising_pays, first_metric, may_leave_diagonal
 from .factorised import FactorisedMetric
 from .lengths import Ruler
 from .linear_systems import System, system_of, why_no_system
 from .preconditioned import PreconditionedCut
+from .remeasuring import Remeasuring
 from .residuals import Residuals
 from .scales import Scales, find_scales
 from .sequential import SequentialCut
@@ -54,6 +55,7 @@ class Splitting(Method):
         "work",
         "cut",
         "forecast",
+        "remeasuring",
         "untried",
         "must_factorise",
         "is_confirming",
@@ -77,9 +79,12 @@ class Splitting(Method):
         self.preconditioned: PreconditionedCut | None = None
         self.tuned: TunedSteps | None = None
         self.must_factorise = self.is_confirming = False
+        self.remeasuring = Remeasuring(form)
         is_tuned, is_serial = settings.steps is None, not form.team.distributed
         self.untried = "probe " * (is_tuned and is_serial and not equilibration.is_known(form))
-        self.untried += "transform factorised" * (is_tuned and is_serial and settings.metric == "auto")
+        self.untried += "transform factorised" * (
+            is_tuned and settings.metric == "auto" and may_leave_diagonal(form)
+        )
         if settings.metric not in ("auto", "diagonal") and not is_serial:
             raise ValueError(f'metric="{settings.metric}" does not run on MPI. Leave metric out.')
         if state is not None:
@@ -152,6 +157,8 @@ class Splitting(Method):
         """Go on from the present output in that metric."""
         if metric == self.metric:
             return
+        if metric == "factorised" and "probe" in self.untried and self.n:
+            self._probe()  # uneven rows would exceed the range of its steps
         assert self.tuned is not None
         backend, self.preconditioned = self.backend, None
         self._tried(metric)
@@ -222,7 +229,11 @@ class Splitting(Method):
     def _look(self, sums: np.ndarray) -> None:
         """Choose the metric and the backend for the next stretch."""
         forecast, n, form = self.forecast, self.n, self.backend.form
-        forecast.look(n, float(self.residuals.relative(sums).max()))
+        relative = self.residuals.relative(sums)
+        if self.tuned is not None and (scales := self.remeasuring.look(self.backend, self.scales, relative)):
+            self._rescale(scales)
+            return
+        forecast.look(n, float(relative.max()))
         each = self._iteration_cost if self.preconditioned is None else self.preconditioned.cost
         is_done = self.residuals.are_rounding(sums, 1000 * form.eps)
         untried = self.untried if forecast.remaining > 20 and not is_done else ""
@@ -238,11 +249,7 @@ class Splitting(Method):
             # Without a tolerance a run goes on past rounding, where dear iterations gain nothing.
             if is_late or (is_done and self.tol == 0 and self.settings.metric == "auto"):
                 self._switch("diagonal")
-        elif (
-            "transform" in untried
-            and hasattr(transform, "pays")
-            and transform.pays(form, each, forecast.remaining)
-        ):
+        elif "transform" in untried and transform.pays(form, each, forecast.remaining):
             self._tried("transform")
             if (spectra := transform.probe(self.backend, self.scales)).is_promising:
                 self.budget = _OVERRUN * diagonal
@@ -261,10 +268,16 @@ class Splitting(Method):
         self._tried("probe")
         factors = equilibration.equilibrate(backend.form, probe=True)
         if any(each is not None for each in factors):
-            self._adopt(find_scales(backend, factors, backend.output))
-            backend.iterate[:] = backend.output
-            self._begin_diagonal(self._distances(backend.iterate))
-            self.forecast = Forecast(self.n)
+            self._rescale(find_scales(backend, factors, backend.output))
+
+    def _rescale(self, scales: Scales) -> None:
+        """Go on from the present output in the same metric, tuned afresh for these scales."""
+        backend, metric = self.backend, self.metric
+        self.metric, self.preconditioned, self.forecast = "diagonal", None, Forecast(self.n)
+        self._adopt(scales)
+        backend.iterate[:] = backend.output
+        self._begin_diagonal(self._distances(backend.iterate))
+        self._switch(metric)
 
     def _compile(self) -> None:
         form = self.backend.form
@@ -303,7 +316,7 @@ class Splitting(Method):
             "scale": self.cut.scale,
             "weights": self.tuned.distances / self._usual_distances(),
         }
-        if self.preconditioned is not None and hasattr(self.preconditioned.metric, "hints"):
+        if self.preconditioned is not None:
             hints["own"] = self.preconditioned.metric.hints()
         return hints
 
@@ -322,7 +335,7 @@ class Splitting(Method):
         self.cut.scale, metric = hints["scale"], hints["metric"]
         if metric in self.untried and (metric != "factorised" or self.system() is not None):
             self._switch(metric)
-        if self.preconditioned is not None and metric == self.metric and "own" in hints:
+        if self.preconditioned is not None and metric == self.metric:
             self.preconditioned.metric.take_hints(hints["own"])
 
     def state(self) -> dict[str, Any]:
