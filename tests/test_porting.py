@@ -15,7 +15,7 @@ D, EYE = pylops.FirstDerivative(8, kind="forward"), pylops.Identity(8)
 
 
 def distance(x, *problem):
-    return np.abs(pdba.solve(pdba.Problem(*problem), tol=1e-9).x - x).max()
+    return np.abs(pdba.solve(pdba.Problem(*problem), ZERO, tol=1e-9).x - x).max()
 
 
 @pytest.mark.parametrize("solver", [fista, ista])
@@ -46,4 +46,4 @@ def test_proximal_gradient():
     misfit = pp.L2(Op=A, b=Y)
     x = ProximalGradient(misfit, pp.L1(), ZERO, epsg=0.3, tau=0.4, niter=400)
     assert distance(x, 0.3 * pp.L1(), misfit) < 1e-6
-    assert distance(x, 0.3 * pp.L1(), pdba.Smooth(misfit.grad, misfit)) == pytest.approx(0, abs=1e-6)
+    assert distance(x, 0.3 * pp.L1(), pdba.Smooth(misfit.grad, misfit)) < 1e-6

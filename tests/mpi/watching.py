@@ -9,7 +9,6 @@ import pyproximal
 
 import pdba_ops as pdba
 from pdba_ops.solvers import outlook
-from pdba_ops.solvers.explanation import explain
 
 from .tools import LAST, RANK, SIZE, N, denoising, gradient, random, same_everywhere, scatter, whole
 
@@ -27,7 +26,7 @@ def check_a_bar_that_one_rank_asks_for_changes_nothing():
 
 def check_explain_describes_the_whole_problem_on_every_rank():
     for problem in (denoising()[0], pdba.Problem(pyproximal.L1(), pyproximal.Huber(1.0), gradient())):
-        found = explain(problem, scatter(random(N)))
+        found = pdba.explain(problem, scatter(random(N)))
         same_everywhere(str(found))
         assert found.summary.startswith(f"{N} primal and {2 * N} dual entries in float64, on {SIZE} MPI rank")
         assert [(row.size, row.kernel) for row in found.terms] == [(str(N), True), (str(2 * N), True)]

@@ -10,7 +10,6 @@ import pdba_ops as pdba
 from pdba_ops import maps, terms
 from pdba_ops.backends import cost, has_kernels
 from pdba_ops.solvers.descriptions import MAP_WORDS, TERM_WORDS
-from pdba_ops.solvers.explanation import explain
 
 rng = np.random.default_rng(0)
 A, B, IMAGE = rng.normal(size=(30, 100)), rng.normal(size=30), rng.random(100)
@@ -31,12 +30,12 @@ class Counted:
 
 
 def table(problem, *starts):
-    found = explain(problem, *starts)
+    found = pdba.explain(problem, *starts)
     return {row.name: (row.given, row.became, row.kernel) for row in found.terms + found.operators}
 
 
 def hints(problem):
-    found = explain(problem)
+    found = pdba.explain(problem)
     return {row.name: " ".join(row.hints) for row in found.terms + found.operators if row.hints}
 
 
@@ -63,8 +62,10 @@ def test_each_term_and_operator_has_a_row_under_its_name():
         "L['tv']['w']": ("Gradient", "[2 x stencil] as one matrix", True),
         "L['unused']['w']": ("matrix", "nothing, as its term is zero", True),
     }
-    text = str(explain(problem))
-    assert text.startswith("130 primal and 230 dual entries in float64") and text == repr(explain(problem))
+    text = str(pdba.explain(problem))
+    assert text.startswith("130 primal and 230 dual entries in float64") and text == repr(
+        pdba.explain(problem)
+    )
     assert ["tv", "L21", "200", "2-norms", "of", "groups", "of", "2", "yes"] in map(
         str.split, text.split("\n")
     )
@@ -82,31 +83,31 @@ def test_a_rewritten_term_shows_its_pieces_and_the_operator_inside():
 def test_x0_gives_the_size_and_the_precision():
     problem = pdba.Problem(pp.L1(), pp.Box(0, 1))
     with pytest.raises(ValueError, match="x0"):
-        explain(problem)
-    assert explain(problem, np.zeros(7, np.float32)).summary == "7 primal and 7 dual entries in float32"
+        pdba.explain(problem)
+    assert pdba.explain(problem, np.zeros(7, np.float32)).summary == "7 primal and 7 dual entries in float32"
     with pytest.raises(TypeError, match="Pass pdba_ops.Problem"):
-        explain(pp.L1())
+        pdba.explain(pp.L1())
 
 
 @pytest.mark.parametrize("side", [4, 20, 90])
 def test_the_backend_and_the_metric_are_those_that_solve_starts_with(side):
     gradient = pylops.Gradient((side, side), kind="forward")
     problem = pdba.Problem(pp.L2(b=rng.random(side**2)), pp.L21(2), gradient)
-    found, result = explain(problem), pdba.solve(problem, tol=0, niter=1)
+    found, result = pdba.explain(problem), pdba.solve(problem, tol=0, niter=1)
     assert (found.backend, found.metric) == (result.backend, result.metric)
 
 
 def test_it_changes_nothing_of_the_users():
     problem, x0 = pdba.Problem(Counted(), [pp.L2(b=B), pp.L21(2)], [A, G]), np.ones(100)
     before = pickle.dumps((problem, x0))
-    explain(problem, x0)
+    pdba.explain(problem, x0)
     assert pickle.dumps((problem, x0)) == before
 
 
 def test_a_thousand_terms_fit_on_a_screen_and_the_odd_one_shows():
     g = [pp.L1(g=np.ones(1 + k % 3)) for k in range(1000)]
     g[700] = Positive()
-    found = explain(pdba.Problem(pp.L2(), g, [np.ones((1 + k % 3, 4)) for k in range(1000)]))
+    found = pdba.explain(pdba.Problem(pp.L2(), g, [np.ones((1 + k % 3, 4)) for k in range(1000)]))
     lines = str(found).split("\n")
     assert len(found.terms) == 1001 and len(lines) < 25 and max(map(len, lines)) <= 100
     assert lines[4].split()[:2] == ["g[700]", "Positive"] and "g[0] and 998 more" in str(found)
@@ -120,7 +121,7 @@ def test_a_well_written_problem_gets_no_hint():
         pdba.Problem(pp.TV((10, 10)), pp.L2(b=IMAGE)),
         pdba.Problem(pp.L2(b=IMAGE), scattered, G),
     ):
-        assert hints(problem) == {} and "Hints" not in str(explain(problem))
+        assert hints(problem) == {} and "Hints" not in str(pdba.explain(problem))
 
 
 def matrix_case(density, as_given, as_hinted):
