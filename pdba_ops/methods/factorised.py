@@ -30,6 +30,9 @@ _EQUATION = 1e3
 _NOTABLE = 1.5
 # The rounding errors that extreme steps magnify must stay under this share of the residual.
 _NOISE = 0.01
+LOW = 1e4
+BOOST = 10
+HIGH = 1e3
 
 
 class FactorisedMetric(Metric):
@@ -67,7 +70,7 @@ class FactorisedMetric(Metric):
         strongest = self.level.copy()
         np.maximum.at(strongest, scales.graph.component, scales.energy)
         self._level_range = self.level * form.eps**2, strongest / form.eps
-        self._scales = scales
+        self._scales, self.residual, self.daring = scales, math.inf, 1.0
         relative = [
             np.where(
                 np.equal(block.term.width(), 0),
@@ -152,11 +155,17 @@ class FactorisedMetric(Metric):
         count = len(backend.form.primal)
         residuals[:count] *= lengths[:count] ** 2 / self.level[self._scales.graph.component[:count]]
         residual = float((residuals / lengths).max())
-        noise, level = max(_NOISE * min(residual, 1.0), eps), self.level[component]
+        is_stalled = 0.7 < residual / self.residual < 1.1
+        self.residual, self.daring = (
+            max(residual, 1e-300),
+            min(self.daring * BOOST, 1e8) if is_stalled else max(self.daring / BOOST, 1.0),
+        )
+        noise, level = max(_NOISE * min(self.daring * residual, 1.0), eps), self.level[component]
         baseline = 1 + float(np.linalg.norm(backend.output[:size] * self._primal_roots))
-        highest = level * min(self._range, max(noise / (eps * baseline), 1.0))
+        highest = level * min(self._range * min(self.daring, HIGH), max(noise / (eps * baseline), 1.0))
         lowest = np.maximum(
-            level / self._range, np.minimum(level, eps * duals / (noise * self._typical * baseline))
+            level / self._range / min(self.daring, LOW),
+            np.minimum(level, eps * duals / (noise * self._typical * baseline)),
         )
         self.curvature = (self.curvature * np.nan_to_num(wanted, nan=1.0).clip(1 / limit, limit)).clip(
             lowest, highest

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import aligned_copy
 from ..backends.sums import RESIDUAL, SUBGRADIENT
 from ..model.form import Form
 from ..terms import with_ridge
@@ -14,17 +13,40 @@ from .lengths import Ruler
 from .residuals import Progress
 from .splitting import Settings, Splitting
 
+# The factor on the weight from one stage to the next. It is squared while the end is not near.
 _SHRINK = 0.1
-_CHECK_EVERY = 10
-# A stage that rounding ends counts only if it came within this factor of the accuracy wanted.
+_CHECK_EVERY = 5
+# Stages agree if they differ by at most this many times tol. Each is solved to this share of its difference.
+_AGREEMENT, _INEXACT = 10.0, 0.03
+# A stage that rounding ends still places x if it came within this factor of the accuracy wanted.
 _NEARLY = 30.0
+# A start that is all but a minimiser counts as this share of the problem's length away.
+_LEAST_DISTANCE = 1e-3
+# A stage from an earlier run's result has this many iterations to prove that it is still solved.
+_TRIAL = 10
 
 
 class Nearest(Method):
-    """Solves stages that add ``weight / 2 |p - centre|^2`` to f, each with a tenth of the weight before."""
+    """Solves stages that add ``weight / 2 |p - centre|^2`` to f, with ever smaller weights.
+
+    ``change`` is the relative distance between the last two stages. ``doubt`` is the largest since the last
+    stage that was solved well enough for the added term to place x.
+    """
 
     waits_to_settle = True
-    saved = "n", "last", "stage", "change", "gradients", "progress", "next_factor", "spans"
+    saved = (
+        "n",
+        "last",
+        "stage",
+        "change",
+        "doubt",
+        "gradients",
+        "progress",
+        "shrink",
+        "dual_factor",
+        "first_weight",
+        "hinted",
+    )
 
     def __init__(
         self, form: Form, start: np.ndarray, backends: Backends, settings: Settings,
@@ -36,54 +58,68 @@ class Nearest(Method):
             state["centre"] if state else start[: form.primal_length] if centre is None else centre
         )
         self.last = self.centre.copy()  # the answer of the stage before
-        self.n, self.stage, self.change, self.progress = 0, 0, math.inf, Progress()
+        self.n, self.stage, self.change, self.doubt, self.progress = 0, 0, math.inf, math.inf, Progress()
         self.gradients = np.zeros(len(form.primal))  # the length of the added term's, for each unknown
-        self.next_factor = 0.0  # on the duals for the next stage, once this one is done
-        self.spans = np.zeros(len(form.primal))  # each unknown's length in its own units
+        # Once a stage is done, the factors on the weight and on the duals for the next.
+        self.shrink, self.dual_factor = 0.0, 1.0
+        self.first_weight, self.hinted = 0.0, False
         if state is not None:
             self.weight: float = state["weight"]
             self.splitting = Splitting(self._regularised(), start, backends, settings, state["splitting"])
             self.restore(state)
         else:
             self.splitting = Splitting(form, start, backends, settings)
-            scales, ruler = (
-                self.splitting.scales,
-                Ruler(self.splitting.backend, self.splitting.scales.factors),
-            )
-            for i, block in enumerate(form.primal):
-                self.spans[i] = form.team.norm(ruler.noise(i, scales.length[i]), block.share)
+            self._follow()
             # At first the added term is as strong as the problem's own.
-            self.weight = max(scales.energy.max(), scales.weakest.min()) / self.spans.max() ** 2
-            self._enter(1.0, is_first=True)
+            self.first_weight = (
+                max(self.scales.energy.max(), self.scales.weakest.min()) / self._spans().max() ** 2
+            )
+            self._enter(self.first_weight, 1.0)
         self._follow()
+
+    def _spans(self) -> np.ndarray:
+        """Each unknown's length in the user's units."""
+        ruler, spans = (
+            Ruler(self.backend, self.scales.factors),
+            self.scales.length[: len(self.form.primal)].copy(),
+        )
+        for i in range(spans.size):
+            if self.scales.factors[i] is not None:
+                spans[i] *= math.sqrt(ruler.total(i, np.sum(ruler.entry(i) ** 2))[0])
+        return spans
 
     def _regularised(self) -> Form:
         terms = [with_ridge(each.term, self.weight, each.view(self.centre)) for each in self.form.primal]
         return self.form.with_primal_terms(terms)
 
-    def _enter(self, dual_factor: float, is_first: bool = False) -> None:
-        """Go on from the last stage's state with the present weight."""
-        old = self.splitting
-        old.publish()
-        state, start, output = old.state(), aligned_copy(old.backend.iterate), old.backend.output
-        if is_first:  # an f that was zero has a dual block now
+    def _enter(self, weight: float, dual_factor: float) -> None:
+        """Go on from the last stage's state with that weight. The old vectors go before the new ones are made."""
+        self.weight = weight
+        self.splitting.publish()
+        state, start = self.splitting.state(), self.splitting.backend.iterate
+        if self.splitting.backend.form is self.form:  # an f that was zero has a dual block now
             state.pop("preconditioned", None)
-        vars(self).pop("backend", None)
-        del self.splitting, old
+        if "tuned" in state:  # the mean starts afresh
+            state["tuned"]["window"]["mean"] = start
+        del self.splitting, self.backend
         self.splitting = Splitting(self._regularised(), start, self.backends, self.settings, state)
-        self.splitting.backend.output[:] = output
+        del state
         self.splitting.start_over(dual_factor)
-        self.progress = Progress(self.n)
+        self.progress, self.shrink = Progress(self.n), 0.0
+        self._follow()
 
     def _follow(self) -> None:
         for name in ("backend", "scales", "residuals", "metric", "work"):
             setattr(self, name, getattr(self.splitting, name))
 
     def advance(self, most: int) -> np.ndarray:
-        if self.next_factor:
-            self.stage, self.weight = self.stage + 1, _SHRINK * self.weight
-            self._enter(self.next_factor)
-        self.signal, self.next_factor = None, 0.0
+        if self.shrink:
+            self.stage += 1
+            self._enter(self.shrink * self.weight, self.dual_factor)
+        elif self.hinted and self.n >= _TRIAL:
+            self.stage, self.change, self.doubt, self.hinted = 0, math.inf, math.inf, False
+            self._enter(self.first_weight, 1.0)
+        self.signal = None
         sums = self.splitting.advance(
             1 if self.n < _CHECK_EVERY else min(most, _CHECK_EVERY - self.n % _CHECK_EVERY)
         )
@@ -97,39 +133,51 @@ class Nearest(Method):
 
     def _check(self, sums: np.ndarray) -> None:
         """End the stage if it is solved. Only the added term places x among the minimisers, so that sets the bar."""
-        form, residuals, count = self.form, self.residuals, len(self.form.primal)
-        ruler, gap = (
-            Ruler(self.backend, self.scales.factors),
-            self.backend.output[: self.centre.size] - self.centre,
-        )
-        self.gradients = self.weight * np.array(
-            [ruler.steepness(i, each.view(gap)) for i, each in enumerate(form.primal)]
-        )
-        # A start that is all but a minimiser has no distance to measure changes by.
-        yardstick = max(self._length(gap), 1e-3 * float(np.linalg.norm(self.spans)))
-        equations, accuracy = residuals.equations(sums), self.tol or math.sqrt(form.eps)
-        energy = (np.maximum(equations.largest_term, equations.usual) * self.scales.length)[:count].max()
-        share = self.weight * yardstick * self.spans.max() / energy
-        wanted, worst = accuracy * min(0.5, 3 * share), float(residuals.relative(sums).max())
-        if worst >= wanted and not (
-            self.progress.has_stalled(self.n, worst) and residuals.are_rounding(sums, wanted)
-        ):
+        eps, residuals, x = self.form.eps, self.residuals, self.backend.output[: self.centre.size]
+        tol, spans = self.tol or math.sqrt(eps), self._spans()
+        distance = max(self._measure_added_term(x), _LEAST_DISTANCE * float(np.linalg.norm(spans)))
+        change = self._length(x - self.last) / distance
+        equations = residuals.equations(sums)
+        energy = (np.maximum(equations.largest_term, equations.usual) * self.scales.length)[
+            : spans.size
+        ].max()
+        share = self.weight * distance * spans.max() / energy  # the added term's, in the gradients
+        wanted = max(tol, _INEXACT * min(change, 1.0)) * min(0.5, 3 * share)
+        worst = float(residuals.relative(sums).max())
+        is_placed = worst < _NEARLY * wanted
+        patience = _CHECK_EVERY * (2 if is_placed or self.change <= _AGREEMENT * tol else 6)
+        has_stalled = self.progress.has_stalled(self.n, worst, patience)
+        if worst >= wanted and not (has_stalled and residuals.are_rounding(sums, wanted)):
             return
+        if self.hinted:
+            self.change, self.hinted = max(self.change, change), False
+        elif self.stage:
+            self.change, self.doubt = change, change if is_placed else max(self.doubt, change)
+        self.last[:] = x
+        self._end_stage(tol, share)
 
-        if self.stage and worst < _NEARLY * wanted:
-            self.change = self._length(self.backend.output[: self.last.size] - self.last) / yardstick
-        agree = self.change <= accuracy / _SHRINK
-        is_lost = not agree and share < form.eps
-        if is_lost or _SHRINK**self.stage < 1e-16 * form.eps:
+    def _end_stage(self, tol: float, share: float) -> None:
+        eps = self.form.eps
+        agree = self.change <= _AGREEMENT * tol and self.doubt <= _NEARLY * _AGREEMENT * tol
+        if (not agree and share < eps) or self.weight < 1e-16 * eps * self.first_weight:
             self.signal = Signal.EXHAUSTED
             return
         self.signal = Signal.SETTLED if agree else None
-        self.last[:] = self.backend.output[: self.last.size]
+        # Far above rounding, a long stride cannot skip the stages that would have agreed.
+        self.shrink = _SHRINK**2 if agree or (share > eps**0.25 and self.change > 0.1) else _SHRINK
         # Duals that answer the added term alone, as in a feasibility problem, shrink with it.
-        self.next_factor = _SHRINK if agree and share > 0.3 else 1.0
+        self.dual_factor = self.shrink if agree and share > 0.3 else 1.0
 
-    def _length(self, gap: np.ndarray) -> float:
-        return math.hypot(*(self.form.team.norm(each.view(gap), each.share) for each in self.form.primal))
+    def _measure_added_term(self, x: np.ndarray) -> float:
+        """Set ``gradients``, and return the distance from the centre."""
+        ruler, offset = Ruler(self.backend, self.scales.factors), x - self.centre
+        self.gradients[:] = [
+            self.weight * ruler.steepness(i, b.view(offset)) for i, b in enumerate(self.form.primal)
+        ]
+        return self._length(offset)
+
+    def _length(self, flat: np.ndarray) -> float:
+        return math.hypot(*(self.form.team.norm(each.view(flat), each.share) for each in self.form.primal))
 
     def _without_added_term(self, sums: np.ndarray) -> np.ndarray:
         """Sums for the user's own problem, with each residual bounded above and each term below."""
@@ -145,6 +193,28 @@ class Nearest(Method):
 
     def factorise(self) -> None:
         self.splitting.factorise()
+
+    def _checksum(self) -> float:
+        team = self.form.team
+        return sum(
+            team.inner(b.view(self.centre), team.noise(b.size, b.dtype, 7, b.share), b.share)
+            for b in self.form.primal
+        )
+
+    def hints(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in ("weight", "stage", "change", "doubt")}
+        return self.splitting.hints() | {"nearest": own | {"centre": self._checksum()}}
+
+    def take_hints(self, hints: dict[str, Any]) -> None:
+        """Try the last stage of a search from the same centre. Any other tells nothing of the first stages."""
+        own = hints.get("nearest")
+        if own is None or own["centre"] != self._checksum():
+            return
+        self.stage, self.change, self.doubt, self.hinted = own["stage"], own["change"], own["doubt"], True
+        self.last[:] = self.backend.iterate[: self.last.size]
+        self._enter(own["weight"], 1.0)
+        self.splitting.take_hints(hints)
+        self._follow()
 
     def detail(self, is_limit: bool) -> str:
         if self.change == math.inf:

@@ -9,6 +9,9 @@ from ..model.form import Form
 from .scales import Scales
 from .state import Stateful
 
+# An argument on a baseline counts as this many times its length, and at least this many times its rounding error.
+_VARIATIONS, _DIGITS = 3.0, 1e6
+
 
 def margin(eps: float) -> float:
     """Terms count as vanishing only well below ``tol`` times their usual size, as far as precision allows."""
@@ -40,31 +43,31 @@ class Residuals:
     def __init__(self, form: Form, scales: Scales) -> None:
         self.eps, self.count, self.graph = form.eps, len(form.primal), scales.graph
         self.is_primal = np.arange(len(form.blocks)) < self.count
-        self.length, shortening = scales.length, scales.least_length / scales.length
+        self._longest = np.where(scales.has_baseline, _VARIATIONS * scales.length, np.inf)
+        self.length, over_component = scales.length, self.graph.over_component
+        shortening = scales.least_length / scales.length
         # Among constraints alone any feasible point is a solution, and no weak term needs the margin.
-        has_energy = self.graph.over_component(np.maximum, scales.energy, 0.0) > 0
-        gradient = scales.weakest / scales.length * self.graph.over_component(np.minimum, shortening, 1.0)
-        least = np.where(self.is_primal, gradient, scales.least_length)
-        self.least = least * np.where(self.is_primal & ~has_energy, 1.0, margin(form.eps))
+        has_energy = over_component(np.maximum, scales.energy, 0.0) > 0
+        gradient = over_component(np.minimum, shortening, 1.0) * np.where(has_energy, margin(form.eps), 1.0)
+        share = np.where(self.is_primal, gradient, margin(form.eps) * shortening)
+        resolved = over_component(np.maximum, _DIGITS * form.eps * scales.size / scales.length, 0.0)
+        share = np.maximum(share, np.minimum(resolved, 1.0))
+        self.least = share * np.where(self.is_primal, scales.weakest / scales.length, scales.length)
 
     def equations(self, sums: np.ndarray) -> Equations:
         """``sums`` has the shape (blocks, columns), or (cuts, blocks, columns)."""
-        residual, point, subgradient, coupled = np.sqrt(sums[..., RESIDUAL:STEP]).T
-        residual, point, subgradient, coupled, step = (
-            residual.T,
-            point.T,
-            subgradient.T,
-            coupled.T,
-            sums[..., STEP],
+        residual, point, subgradient, coupled = (
+            np.sqrt(sums[..., column]) for column in range(RESIDUAL, STEP)
         )
-        primal = self.is_primal
-        largest = np.where(primal, np.maximum(subgradient, coupled), np.maximum(point, residual))
+        step, primal = sums[..., STEP], self.is_primal
+        # A baseline under the data does not count, as far as precision allows.
+        argument = np.minimum(point, np.maximum(self._longest, _DIGITS * self.eps * point))
+        largest = np.where(primal, np.maximum(subgradient, coupled), np.maximum(argument, residual))
         # Where f is flat, L* b* must cancel within itself, and only its bound tells how large it could be.
         usual = 0.1 * self.graph.load(np.where(primal, np.minimum(point, self.length), subgradient))
-        rounding = np.where(primal, point, subgradient) / step + self.graph.load(
-            np.where(primal, 0.0, step * point)
-        )
-        return Equations(residual, largest, np.maximum(usual, self.least), self.eps * rounding)
+        own = np.where(primal, point / step, subgradient / step + point)
+        rounding = self.eps * (own + self.graph.load(np.where(primal, 0.0, step * point)))
+        return Equations(residual, largest, np.maximum(usual, self.least), rounding)
 
     def relative(self, sums: np.ndarray) -> np.ndarray:
         """The relative residual of each block."""
@@ -85,9 +88,8 @@ class Progress(Stateful):
     def __init__(self, n: int = 0) -> None:
         self.best, self.best_at, self.began = np.inf, n, n
 
-    def has_stalled(self, n: int, error: float) -> bool:
+    def has_stalled(self, n: int, error: float, patience: int = 100) -> bool:
         if error < 0.7 * self.best:
             self.best, self.best_at = error, n
-        return (
-            n - self.best_at >= 100 + self.best_at - self.began
-        )  # errors may fall as slowly as a power of n
+        # Errors may fall as slowly as a power of n.
+        return n - self.best_at >= patience + self.best_at - self.began

@@ -51,6 +51,16 @@ class Scales:
         length = np.maximum(self.length, np.concatenate([primal, reach[primal.size :]]))
         return replace(self, length=length, energy=_energy(ruler, length))
 
+    def shortened(self, ruler: Ruler, factors: np.ndarray) -> Self:
+        """The same problem, with all but these shares of the lengths counted as a baseline."""
+        length = factors * self.length
+        return replace(
+            self,
+            length=length,
+            least_length=np.minimum(self.least_length, length),
+            energy=_energy(ruler, length),
+        )
+
     def state(self) -> dict[str, Any]:
         names = "edges", "length", "least_length", "size", "energy", "is_wall"
         arrays = {name: getattr(self, name) for name in names}

@@ -57,7 +57,7 @@ class Constraints:
         outside = np.abs(outside)
         gain = ruler.inner(index, np.abs(y), outside)
         is_rounding = distance <= _ROUNDING_ERRORS * self.form.eps * reach
-        overall = distance / (ruler.length(index, z) or distance)
+        overall = distance / self.scales.length[index]
         return Violation(self._worst(index, outside, inside), overall, is_rounding), gain
 
     def worst_beyond_rounding(self, index: int, z: np.ndarray) -> float:

@@ -1,8 +1,8 @@
 """Proofs that a problem is infeasible or unbounded.
 
 Both say that no point of one closed convex set is mapped into another: ``dom f`` into ``dom g`` by ``L``, or
-``dom g*`` into ``dom f*`` by ``-L*``. Normals of the second set bound from below how far away any such point must be.
-They come from the direction in which the run itself is heading, or else from a search for the closest pair.
+``dom g*`` into ``dom f*`` by ``-L*``. Normals of the second set bound from below how far away any such point
+must be. They come from the direction in which the run is heading, or else from a search for the closest pair.
 Slow progress only prompts the search.
 """
 
@@ -22,7 +22,7 @@ Vectors = list[np.ndarray]
 
 # A proof covers this many times the problem's lengths, in double and in single precision.
 _VAST = 1e9, 1e4
-_ROUNDING_ERRORS = 100
+_ROUNDING_ERRORS = 20
 
 
 @dataclass
@@ -59,6 +59,9 @@ class Search:
                 # An unbounded problem is feasible, so that has to be ruled out first.
                 if names := self._unreachable_rows() or self._prove(*self._sides(conjugate=False), budget):
                     return Status.INFEASIBLE, f" (see {names})"
+                unbounded &= not all(
+                    self.form.team.gather(all(term.least > -math.inf for term in self.terms))
+                )
                 if unbounded and (names := self._prove(*self._sides(conjugate=True)[::-1], budget)):
                     return Status.UNBOUNDED, f" of the unknown of {names}"
         except (ArithmeticError, ValueError):  # a prox that fails at extreme arguments proves nothing
@@ -131,8 +134,9 @@ class Search:
         shares = self._try_own_direction(source, target, x)
         if shares is None and (shares := self._closest_pair(source, target, x, budget)) is None:
             return ""
-        pairs = zip(target.blocks, shares, strict=True)
-        return ", ".join(dict.fromkeys(block.name for block, share in pairs if share > shares.sum() / 100))
+        return ", ".join(
+            dict.fromkeys(target.blocks[k].name for k in np.flatnonzero(shares > shares.sum() / 100))
+        )
 
     def _try_own_direction(self, source: _Side, target: _Side, x: Vectors) -> np.ndarray | None:
         """The output runs off along a separating direction. If that is a proof, return each block's share in it."""
@@ -141,17 +145,17 @@ class Search:
         weight = float(np.sqrt(self._inner(target, direction, direction)) @ target.lengths)
         if not 0 < weight < math.inf:
             return None
-        far, normals, gaps = _VAST[self.form.eps > 1e-10] * 1e3, [], []
+        far, normals, gaps = _VAST[self.form.eps > 1e-10], [], []
         for k, image in enumerate(self._across(source, target, x)):
-            # Projecting from far out makes the direction an exact normal of the set.
-            step = far * float(target.lengths[k]) ** 2
-            outside = image + step * (direction[k] / weight)
-            nearest = self._project(target, k, outside)
+            step, nearest = far * float(target.lengths[k]) ** 2, image
+            for _ in range(3):  # projecting from far out turns the direction into an exact normal of the set
+                outside = nearest + step * (direction[k] / weight)
+                nearest = self._project(target, k, outside)
             normals.append((outside - nearest) / step)
             gaps.append(image - nearest)
         shares = np.sqrt(self._inner(target, normals, normals)) * target.lengths
         slopes = self._across(target, source, normals, adjoint=True)
-        gap = self._inner(target, normals, gaps).sum() - _ROUNDING_ERRORS * self.form.eps * shares.sum()
+        gap = self._inner(target, normals, gaps).sum() - _ROUNDING_ERRORS * self.form.eps * far * shares.sum()
         return shares if self._is_proof(source, x, slopes, gap) else None
 
     def _closest_pair(self, source: _Side, target: _Side, x: Vectors, budget: int) -> np.ndarray | None:
@@ -199,4 +203,4 @@ class Search:
         left = [move / step for move, step in zip(moves, steps, strict=True)]
         held = [slope - rest for slope, rest in zip(slopes, left, strict=True)]
         gap -= self._inner(source, held, moves).sum()
-        return bool(gap > radii @ (np.sqrt(self._inner(source, left, left)) + 20 * eps * sizes))
+        return bool(gap > radii @ (np.sqrt(self._inner(source, left, left)) + _ROUNDING_ERRORS * eps * sizes))

@@ -89,7 +89,13 @@ class Stopping(Stateful):
         certificate = Certificate(form, method.backend, method.scales, self._is_thorough())
         violations = [part.violation.worst for part in certificate.parts]
         gap, allowed = certificate.gap, tol * certificate.size
-        if max(violations) > tol:
+        # A row whose terms vanish cannot be met more closely than its rounding error.
+        is_slight = all(
+            part.violation.is_rounding and part.violation.overall <= tol
+            for part in certificate.parts
+            if part.violation.worst > tol
+        )
+        if max(violations) > tol and not (is_slight and certificate.worst_beyond_rounding() <= tol):
             name = form.blocks[int(np.argmax(violations))].name
             reason = f"The constraint of {name} is missed by {max(violations):.1e} of its own scale."
             return Verdict(certificate, gap, max(violations) / tol, reason)

@@ -1,0 +1,66 @@
+"""A second look at the scales, from a point near the solution.
+
+Data may lie on a trend, or on the image of any large vector, which no look at the data alone can tell from
+their variation. Near the solution it shows: every argument is much nearer its data than the scales say.
+"""
+
+import numpy as np
+
+from ..backends import Backend
+from ..model.form import Form
+from .lengths import Ruler
+from .scales import Scales
+from .state import Stateful
+
+# A point is near the solution once the dual blocks' relative residuals are under this.
+_NEAR = 1e-2
+# Lengths are corrected if they are this many times too long, at two looks that agree within this factor.
+# The misfit of an exact fit keeps falling, and says nothing of the scales.
+_NOTABLE, _AGREEMENT = 100.0, 2.0
+_ROUNDING_ERRORS = 1000
+
+
+class Remeasuring(Stateful):
+    """Follows the ratio of each block's distance from its data to its length."""
+
+    saved = "last", "is_done"
+
+    def __init__(self, form: Form) -> None:
+        self.last, self.is_done = np.zeros(len(form.blocks)), False
+
+    def look(self, backend: Backend, scales: Scales, relative: np.ndarray) -> Scales | None:
+        """Better scales, if the output shows any. ``relative`` has its residuals. It costs at most one product."""
+        form = backend.form
+        if self.is_done or relative[len(form.primal) :].max(initial=0.0) > _NEAR:
+            return None
+        ruler = Ruler(backend, scales.factors)
+        with np.errstate(all="ignore"):
+            last, self.last = self.last, _ratios(ruler, scales)
+        is_steady = (self.last <= _AGREEMENT * last) & (last <= _AGREEMENT * self.last)
+        is_too_long = is_steady & (self.last < 1 / _NOTABLE)
+        if not is_too_long.any():
+            self.is_done = bool(is_steady.all())
+            return None
+        return scales.shortened(ruler, np.where(is_too_long, self.last, 1.0))
+
+
+def _ratios(ruler: Ruler, scales: Scales) -> np.ndarray:
+    """The largest ratio among connected blocks. Bounds count where nothing else does, unless they are idle."""
+    form, graph = ruler.form, scales.graph
+    x = [block.view(ruler.backend.output) for block in form.primal]
+    from_data, from_bounds = np.zeros((2, len(form.blocks)))
+    for index, (block, z) in enumerate(zip(form.blocks, x + ruler.images(x), strict=True)):
+        anchor, (lower, upper) = block.term.anchor(), block.term.bounds()
+        is_equation = not ruler.largest(index, block.term.width())
+        if anchor is not None and not is_equation:
+            from_data[index] = ruler.length(index, np.nan_to_num(z - anchor, copy=False))
+        elif block.term.has_constraint and not is_equation:
+            slack = np.minimum(z.real - lower, upper - z.real)
+            from_bounds[index] = ruler.length(index, np.nan_to_num(slack, copy=False, posinf=0.0))
+    from_bounds[from_bounds > scales.length] = 0
+    by_data, by_bounds, rounding = (
+        graph.over_component(np.maximum, each / scales.length, 0.0)
+        for each in (from_data, from_bounds, _ROUNDING_ERRORS * form.eps * scales.size)
+    )
+    ratios = np.where(by_data > 0, by_data, by_bounds)
+    return np.where(ratios > rounding, ratios, 1.0)
