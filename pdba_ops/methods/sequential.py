@@ -146,7 +146,7 @@ class SequentialCut:
             np.array(state.get("steps", self.steps), np.float64),
             int(state.get("age", self.age)),
         )
-        if np.shape(state.get("last_points")) == self.last_points.shape:
+        if np.shape(state.get("last_points", 0)) == self.last_points.shape:
             self.last_points[:] = state["last_points"]
         for name in ("scale", "drift", "time", "depth", "residual"):
             setattr(self, name, float(state.get(name, getattr(self, name))))

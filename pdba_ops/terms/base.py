@@ -16,7 +16,7 @@ CHUNK = 2**14  # entries summed at once, so that temporaries stay in the cache
 
 
 class Formula(NamedTuple):
-    """A prox as the kernels take it: the formula ``name``, plus ``ridge / 2 |x - centre|^2 + Re<slope, x>``.
+    """A prox as the kernels take it: ``name(x - origin) + ridge / 2 |x - centre|^2 + Re<slope, x>``.
 
     With ``rows`` above 1, the columns of ``x.reshape(rows, -1)`` are groups.
     """
@@ -27,6 +27,7 @@ class Formula(NamedTuple):
     slope: Parameter = 0.0
     ridge: float = 0.0
     centre: Parameter = 0.0
+    origin: Parameter = 0.0
 
 
 class Term(ABC):
@@ -42,7 +43,6 @@ class Term(ABC):
     is_homogeneous = False  # f(t x) = t f(x) for t > 0, as for a norm, so that the conjugate is an indicator
     is_inclusion = False  # a monotone operator that need not be a subdifferential
     takes_forward_steps = False  # the prox is iterative, so a cut should call `forward_steps`
-    group_rows = 0  # for a sum of 2-norms of columns, their length: 1 for a 1-norm
     constant = 0.0  # a number that was added to the value
     least = -math.inf  # a lower bound on the value
 

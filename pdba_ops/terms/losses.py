@@ -16,7 +16,10 @@ from .transformed import transform
 
 @dataclass(eq=False)
 class Poisson(Entrywise):
-    """The weighted Kullback-Leibler divergence of the counts ``b`` from ``x + background >= 0``."""
+    """The weighted Kullback-Leibler divergence of the counts ``b`` from ``x + background >= 0``.
+
+    Where a count is missing, the weight is 0 and the background infinite, which leaves the entry free.
+    """
 
     weight: Parameter
     background: Parameter
@@ -25,13 +28,25 @@ class Poisson(Entrywise):
     formula = "poisson"
     has_constraint = True
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.missing = where(np.isinf(self.background), True, False)
+
     @staticmethod
     def summands(x: np.ndarray, weight: Parameter, background: Parameter, b: Parameter) -> np.ndarray:
-        return poisson_divergence(np.maximum(x + background, 0.0), double(b), double(weight))
+        return poisson_divergence(np.maximum(x + _finite(background), 0.0), double(b), double(weight))
 
     def prox(self, x: np.ndarray, tau: Parameter) -> np.ndarray:
         background, b, t = double(self.background), double(self.b), tau * double(self.weight)
-        return step_inside(stored(x, poisson_prox(as_double(x), t, b, background)), t * b, background)
+        found = poisson_prox(as_double(x), t, b, where(self.missing, 0.0, background))
+        return step_inside(stored(x, where(self.missing, x, found)), t * b, background)
+
+    def without(self, missing: np.ndarray) -> Term:
+        return replace(
+            self,
+            weight=where(missing, 0.0, self.weight),
+            background=where(missing, math.inf, self.background),
+        )
 
     def project(self, x: np.ndarray) -> np.ndarray:
         return np.maximum(x, 0.0 - self.background)
@@ -51,9 +66,13 @@ class Poisson(Entrywise):
 
     def conjugate_value(self, z: np.ndarray) -> float:
         def summands(z: np.ndarray, weight: Parameter, background: Parameter, b: Parameter) -> np.ndarray:
-            return -background * z - xlog1py(weight * double(b), np.maximum(ratio(-z, weight), -1.0))
+            return -_finite(background) * z - xlog1py(weight * double(b), np.maximum(ratio(-z, weight), -1.0))
 
         return total(summands, z, *self.parameters.values())
+
+
+def _finite(background: Parameter) -> Parameter:
+    return where(np.isinf(background), 0.0, background)
 
 
 @dataclass(eq=False)

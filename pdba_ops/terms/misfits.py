@@ -84,7 +84,6 @@ class Absolute(Misfit):
     """``sum(weight |x - centre|)``."""
 
     formula = "absolute"
-    group_rows = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -40,7 +40,7 @@ class Columns(Norm):
     entry_weight: float = 0.0
 
     def __post_init__(self) -> None:
-        self.weight, self.group_rows = cast(self.weight, self.dtype), self.rows
+        self.weight = cast(self.weight, self.dtype)
 
     def _norms(self, columns: np.ndarray) -> np.ndarray:
         squares = np.einsum("ij,ij->j", columns.real, columns.real, dtype=np.float64)

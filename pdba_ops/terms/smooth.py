@@ -3,13 +3,13 @@
 import copy
 import math
 from collections.abc import Callable
-from numbers import Real
 
 import numpy as np
 from pyproximal import ProxOperator
 
 from ..arrays import as_floating, inner
 from ..errors import NotFiniteError
+from ..settings import number_in
 from .base import Parameter, Term, double
 from .entrywise import Zero
 from .forward_steps import ProxEquation
@@ -50,8 +50,7 @@ class Smooth(ProxOperator):
             raise TypeError(f"Smooth got a {type(gradient).__name__} as gradient. Pass a function of x.")
         if not (value is None or callable(value)):
             raise TypeError(f"Smooth got a {type(value).__name__} as value. Pass a function of x, or None.")
-        if not (lipschitz is None or (isinstance(lipschitz, Real) and 0 < float(lipschitz) < math.inf)):
-            raise ValueError(f"Smooth got lipschitz={lipschitz!r}. Pass a positive number, or None.")
+        lipschitz = None if lipschitz is None else number_in("lipschitz", lipschitz, 0)
         super().__init__(None, True)
         self.gradient, self.value, self.lipschitz = gradient, value, lipschitz
 
@@ -67,9 +66,7 @@ class Smooth(ProxOperator):
 
     def prox(self, x: np.ndarray, tau: float) -> np.ndarray:
         """Return the prox, which takes as many gradient steps as full precision needs."""
-        if not 0 < tau < math.inf:
-            raise ValueError(f"tau must be positive and finite, got {tau}.")
-        x = as_floating(x, "x")
+        x, tau = as_floating(x, "x"), number_in("tau", tau, 0)
         return SmoothTerm(self, "Smooth", x.size, x.dtype).prox(x.flatten(), tau).reshape(x.shape)
 
 

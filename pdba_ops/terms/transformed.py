@@ -65,7 +65,7 @@ class Transformed(Wrapper):
         self.slope = cast(slope, self.dtype) if self.is_tilted else 0.0
         self.centre = cast(centre, self.dtype) if ridge else 0.0
         self.constant = self.added + self.weight * inner.constant
-        self.group_rows, self.takes_forward_steps = inner.group_rows, inner.takes_forward_steps
+        self.takes_forward_steps = inner.takes_forward_steps
         self.is_homogeneous = inner.is_homogeneous and not (
             np.any(shift) or np.any(slope) or ridge or constant
         )
@@ -199,7 +199,7 @@ class Transformed(Wrapper):
         return inner and self._like(inner, slope=np.where(missing, 0, self.slope), constant=self.added)
 
     def kernel(self) -> list[tuple[slice, Formula]] | None:
-        formulas = None if self.is_moved or self.weight != 1 else self.inner.kernel()
+        formulas = self._moved_kernel() if self.is_moved or self.weight != 1 else self.inner.kernel()
         if formulas is None or not (self.is_tilted or self.ridge):
             return formulas
         covered, end = [], 0
@@ -208,6 +208,15 @@ class Transformed(Wrapper):
             end = part.stop
         covered.append((slice(end, self.size), Formula("zero")))
         return [(part, self._added_to(formula, part)) for part, formula in covered if part.stop > part.start]
+
+    def _moved_kernel(self) -> list[tuple[slice, Formula]] | None:
+        """That of a norm, which holds a weight and a gain but no shift."""
+        with contextlib.suppress(FloatingPointError):  # the parameters would leave the working range
+            scaled = self.inner.absorbed(self.weight, self.gain, 0.0) if self.inner.is_homogeneous else None
+            if scaled and (formulas := scaled.kernel()):
+                origin = cast(self._undone(0.0), self.dtype)
+                return [(part, formula._replace(origin=pick(origin, part))) for part, formula in formulas]
+        return None
 
     def _added_to(self, formula: Formula, part: slice) -> Formula:
         slope, centre = pick(self.slope, part), pick(self.centre, part)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import checked_output, noise
+from ..arrays import checked_output, is_single, noise
 from .base import Parameter, Term
 from .entrywise import Zero
 
@@ -120,13 +120,16 @@ class UserDefined(Term):
     def has_constraint(self) -> bool:  # type: ignore[override]
         if isinstance(self._value_inside, bool):
             return True
-        for point in self._samples():
-            nearest = self._probe(point, _TINY_STEPS[0])
-            if self._call(point) == math.inf or (
-                nearest is not None and not self._agree(point, nearest, 1e-5)
-            ):
-                return True
-        return False
+        return any(
+            self._call(point) == math.inf or self._is_moved_by_every_step(point) for point in self._samples()
+        )
+
+    def _is_moved_by_every_step(self, point: np.ndarray) -> bool:
+        nearest = self._probe(point, _TINY_STEPS[0])
+        if nearest is None or self._agree(point, nearest, 1e-5):
+            return False
+        # A heavy weight moves it too, but not at a far shorter step.
+        return is_single(self.dtype) or not self._agree(point, self._probe(point, 1e-80), 1e-5)
 
     @cached_property
     def is_indicator(self) -> bool:  # type: ignore[override]

@@ -57,6 +57,8 @@ def terms(size, dtype, rng):
     yield from (None, pp.L1(0.3), pp.L1(weights, g=centre), pp.L2(sigma=2.0), pdba.prox.Equals(centre))
     yield pp.L2(b=centre, q=draw(rng, dtype, size), sigma=0.7, alpha=2.0)
     yield from (pp.L21(groups, 0.8) for groups in (1, 2, 3, size) if size % groups == 0)
+    yield from (1.5 * pp.L21(1 + (size % 2 == 0), 0.8).precomposition(-2.0, b) for b in (0.5, centre))
+    yield pp.L21(1 + (size % 2 == 0), 0.8).precomposition(1.0, centre) + centre[::-1]
     yield pp.VStack([pp.L1(0.2), pp.L21(1, 0.5)], nn=[1, size - 1])
     yield pp.VStack([pp.L21(2, 0.5), pp.L2(b=centre[4:])], nn=[4, size - 4])
     if np.dtype(dtype).kind == "f":
@@ -72,6 +74,7 @@ def losses(size, dtype, rng):
     if np.dtype(dtype).kind == "f":
         counts = rng.poisson(1.0, size)
         yield from (pdba.prox.Poisson(counts), pdba.prox.Poisson(counts, rng.random(size), weights))
+        yield pdba.prox.Poisson(np.ma.masked_array(counts, np.arange(size) % 3 == 0), 0.5)
         for loss in (pdba.prox.Logistic, pdba.prox.Hinge):
             yield from (loss(), loss(labels, weights), loss(labels).precomposition(-3.0, 0.5))
 

@@ -7,7 +7,7 @@ import pytest
 from pylops_mpi.proximal import MPIL2
 
 import pdba_ops as pdba
-from pdba_ops.terms import Smooth
+from pdba_ops import Smooth
 
 from .tools import DIMS, RANK, N, agree, broadcast, gradient, random, scatter
 

@@ -12,6 +12,7 @@ from scipy.special import kl_div
 from pdba_ops.adapters.terms import expand
 from pdba_ops.arrays import real_view
 from pdba_ops.terms import Stacked, Transformed, with_ridge
+from pdba_ops.terms.norms import Columns
 from pdba_ops.terms.wrappers import conjugate
 from tests.adapters.test_catalogue import CASES, DOUBLE, NAMES_AND_FIELDS, SINGLE, N
 
@@ -151,7 +152,8 @@ def test_gradients_and_hessians_agree_with_the_prox(name, field):
 @every_case
 def test_restrictions_add_up_to_the_term(name, field):
     for whole in bare(name, field):
-        rows = max(whole.group_rows, 1)
+        inner = getattr(whole, "inner", whole)
+        rows = inner.rows if isinstance(inner, Columns) else 1
         columns = np.arange(whole.size).reshape(rows, -1)
         halves = [columns[:, ::-2].ravel(), columns[:, -2::-2].T.ravel(), np.arange(0)]
         for term in (whole, wrapped(whole), conjugate(whole)):
@@ -191,7 +193,9 @@ def kernel_value(formulas, x):
     value = 0.0
     for part, formula in formulas:
         u = x[part]
-        value += np.sum(FORMULAS[formula.name](u.reshape(formula.rows, -1), *formula.parameters))
+        value += np.sum(
+            FORMULAS[formula.name]((u - formula.origin).reshape(formula.rows, -1), *formula.parameters)
+        )
         value += np.sum((np.conj(formula.slope) * u).real + formula.ridge / 2 * abs(u - formula.centre) ** 2)
     return value
 

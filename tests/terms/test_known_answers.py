@@ -11,7 +11,7 @@ from numpy import array, inf, nan
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pdba_ops import prox
-from pdba_ops.terms import with_ridge
+from pdba_ops.terms import UserDefined, with_ridge
 from tests.adapters.test_exactness import function_of
 from tests.adapters.test_vocabulary import dense
 
@@ -125,3 +125,9 @@ def test_values_of_long_vectors_are_summed_in_double_without_long_temporaries(te
     tracemalloc.stop()
     assert value == pytest.approx(2**19 * short.value(x[:2].astype(float)), rel=1e-12)
     assert peak < x.nbytes / 2
+
+
+@pytest.mark.parametrize("weight", [1e-27, 1.0, 1e27, 1e45])
+def test_a_heavy_weight_in_a_users_prox_is_no_constraint(weight):
+    smooth = UserDefined(pp.L2(sigma=weight), "f", 5, np.dtype(float))
+    assert not smooth.has_constraint and UserDefined(pp.Box(0, 1), "f", 5, np.dtype(float)).has_constraint

@@ -12,11 +12,12 @@ import pytest
 from scipy.special import expit, logsumexp, softmax
 
 import pdba_ops as pdba
+from pdba_ops import Smooth
 from pdba_ops.adapters.terms import expand
 from pdba_ops.backends import ITERATE, OUTPUT
 from pdba_ops.backends.sums import DEPTH, RESIDUAL, STEP
 from pdba_ops.methods.paper import paper_cut
-from pdba_ops.terms import Smooth, with_ridge
+from pdba_ops.terms import with_ridge
 from tests.backends.tools import NAMES, cut, dense_links, entry_steps, form_of, keep, some_steps, started
 from tests.support.problems import draw
 
@@ -75,10 +76,10 @@ def objective(loss, x):
 def regression(loss, place="g", has_value=True, unit=1.0, height=1.0, baseline=0.0):
     """The loss with an L1 penalty, times ``height``, whose minimiser is ``unit * minimiser + baseline``."""
     gradient, value, _ = LOSSES[loss]
-    inner = A if place != "g" else np.eye(30)
+    inner = A if place != "g" else pylops.Identity(30)
     shift = baseline if place != "g" else baseline * A.sum(axis=1)
     smooth = Smooth(
-        lambda x: height / unit * inner.T @ np.ravel(gradient(inner @ ((x - shift) / unit))),
+        lambda x: height / unit * (inner.T @ np.ravel(gradient(inner @ ((x - shift) / unit)))),
         (lambda x: height * value(inner @ ((x - shift) / unit))) if has_value else None,
     )
     penalty = pp.L1(WEIGHT * height / unit, g=np.full(6, baseline) if baseline else None)
@@ -395,7 +396,7 @@ def test_rounding_raises_no_alarm(gradient, value, unit, dtype):
     [
         (lambda: Smooth(ZERO), TypeError, "ndarray as gradient"),
         (lambda: Smooth(np.sinh, 1.0), TypeError, "float as value"),
-        (lambda: Smooth(np.sinh, None, 0), ValueError, "lipschitz=0"),
+        (lambda: Smooth(np.sinh, None, 0), ValueError, "lipschitz is 0"),
         (lambda: Smooth(np.sum), ValueError, r"gradient of f returned shape \(\). Return 6 numbers"),
         (lambda: Smooth(lambda x: None), TypeError, "gradient of f returned NoneType"),
         (lambda: Smooth(np.sinh, np.cosh), ValueError, "value of f returned shape .* one number"),

@@ -23,7 +23,6 @@ class RankTerm(Term):
             "has_constraint": inner.has_constraint,
             "is_inclusion": inner.is_inclusion,
             "takes_forward_steps": inner.takes_forward_steps,
-            "group_rows": inner.group_rows,
             "_has_anchor": inner.anchor() is not None,
         }
         everywhere = {
