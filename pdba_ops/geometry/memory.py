@@ -159,6 +159,12 @@ class BestApproximation:
             self.normal = normals[kept] if len(normals) > kept else self._zeros()
             self.normals, self.violations = normals[:kept], violations[:kept]
 
+    def forget(self) -> None:
+        """Drop what is remembered, which is always safe: the next step is that of C0."""
+        self.normals, self.violations = [], []
+        if self.previous is not None:
+            self.previous[:] = self.back
+
     def state(self) -> dict[str, Any]:
         """What a checkpoint must hold, beside ``x`` itself."""
         state = {"x0": self.x0, "back": self.back, "violations": np.array(self.violations)}

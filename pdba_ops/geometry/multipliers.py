@@ -12,6 +12,7 @@ from operator import mul
 import numpy as np
 
 _ROUNDING = 1e-14
+LEAST_ANGLE = math.sqrt(_ROUNDING)  # between normals, that a Gram matrix can tell from none
 _NARROW = 1e-2  # a determinant of unit normals that costs digits
 Matrix = Sequence[Sequence[float]]
 
@@ -54,7 +55,7 @@ def multipliers(
     elif found is None:
         eigenvalues, eigenvectors = np.linalg.eigh(cosines)
         rows = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
-        found = _active_set(rows, np.array(distances), slack, math.sqrt(_ROUNDING))
+        found = _active_set(rows, np.array(distances), slack, LEAST_ANGLE)
     for (j, length), value in zip(scaled, found, strict=True):
         result[j] = value / length
     return result

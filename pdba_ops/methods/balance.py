@@ -15,10 +15,10 @@ from .scales import Scales, find_scales
 _WEIGHT = 0.3
 # The same where the duals start at a solution, so that they have no error to make up for.
 _WEIGHT_IF_EXACT = 0.1
-# An idle constraint has no dual, yet may shape the minimisers. It gets this share of its neighbours' gradient.
+# An idle constraint has no dual, yet may shape the minimisers. It gets this share of the others' gradient.
 _LEAST_SHARE = 0.1
 # Duals count as at least this share of the weakest term's slope, and the distance as this share of the data's.
-_LEAST_SLOPE, _LEAST_DISTANCE = 1e-3, 1e-3
+_LEAST_SLOPE, _LEAST_DISTANCE = 1e-6, 1e-3
 
 
 class Balance(NamedTuple):
@@ -31,7 +31,7 @@ class Balance(NamedTuple):
 
 
 def find_balance(backend: Backend, rough: Scales, origin: np.ndarray, is_exact: bool) -> Balance:
-    """Balance the way from ``origin`` to the output of ``backend``, whose duals may be known to be exact."""
+    """Balance the way from ``origin`` to the output of ``backend``, which ``is_exact`` if it has many digits."""
     form, count, output = backend.form, len(backend.form.primal), backend.output
     # The primal norm must stay plain, and steps by entry that do not match the norm give shallow cuts.
     factors: Factors = [None] * count + rough.factors[count:]
@@ -40,15 +40,14 @@ def find_balance(backend: Backend, rough: Scales, origin: np.ndarray, is_exact: 
         scales = find_scales(backend, factors, output)
     ruler, graph = Ruler(backend, factors), scales.graph
 
-    whole = float(np.linalg.norm(scales.length[:count]))
+    whole, slopes = float(np.linalg.norm(scales.length[:count])), scales.weakest / scales.length
     moves = [ruler.length(i, block.view(output) - block.view(origin)) for i, block in enumerate(form.primal)]
     distance = max(math.hypot(*moves), _LEAST_DISTANCE * whole)
-    slopes = scales.weakest / scales.length
-    sizes = np.array(
-        [distance] * count
-        + [ruler.steepness(j, each.view(output)) for j, each in enumerate(form.dual, count)]
-    )
-    sizes[count:] = np.maximum(sizes, _LEAST_SLOPE * slopes * min(distance / whole, 1.0))[count:]
+    duals = [ruler.steepness(j, block.view(output)) for j, block in enumerate(form.dual, count)]
+    # How far each unknown has to go, and how large each dual block is, kept away from zero.
+    least_moves = scales.length[:count] * (distance / whole)
+    least_duals = max(_LEAST_SLOPE, 100 * form.eps) * slopes[count:] * min(distance / whole, 1.0)
+    sizes = np.concatenate([np.maximum(moves, least_moves), np.maximum(duals, least_duals)])
     shares = graph.over_edges(np.minimum, graph.load(sizes)[graph.tails] / graph.norms, np.inf)
     sizes[count:] = np.maximum(sizes, _LEAST_SHARE * np.where(shares < np.inf, shares, 0.0))[count:]
 

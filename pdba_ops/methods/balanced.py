@@ -8,19 +8,20 @@ import numpy as np
 
 from ..arrays import aligned_copy, aligned_zeros
 from ..backends import OUTPUT
-from ..backends.sums import CHANGE, DEPTH, POINT, STEP, SUBGRADIENT
+from ..backends.sums import CHANGE, DEPTH, POINT, SUBGRADIENT
 from ..geometry.coordinates import Coordinates, TranslatedRule
 from ..geometry.memory import BestApproximation
+from ..geometry.multipliers import LEAST_ANGLE
 from ..model.form import Form
 from .balance import Balance, find_balance
-from .base import Backends
+from .base import Backends, Signal
 from .best_approximation import Parameters, Scheme2
 from .residuals import Residuals
 from .scales import Scales
 from .splitting import Settings, Splitting
 from .state import overwrite
 
-MOST_CHOOSING = 200
+_MOST_CHOOSING = 200
 # The choosing ends sooner at a residual this small, which it looks for at these intervals.
 _SOLVED, _CHECK_EVERY = 1e-9, 10
 _RELAXATION = 1.65
@@ -28,6 +29,8 @@ _RELAXATION = 1.65
 _LEAST_DEPTH = 0.1
 # The output must be within this many tolerances of the iterate, relative to the distance from the start.
 _NEAR = 10.0
+# Cuts prove that there is no solution if they could only meet this many times as far out as the data lie.
+_WIDE = 1e3
 
 
 class Balanced(Scheme2):
@@ -36,7 +39,7 @@ class Balanced(Scheme2):
     Then Scheme 2 runs with the sequential cut, on coordinates in which the chosen norm is the plain one.
     """
 
-    saved = "n", "small_steps", "work", "gap", "origin"
+    saved = "n", "small_steps", "work", "gap", "origin", "is_exact"
     balance: Balance
 
     def __init__(
@@ -47,7 +50,7 @@ class Balanced(Scheme2):
         self.origin, self.gap = aligned_copy(start), math.inf
         # Among constraints alone, zero is a dual solution.
         self.is_feasibility = all(block.term.is_indicator or block.term.is_zero for block in form.blocks)
-        self.is_chosen = self.is_feasibility or bool(state and state["is_chosen"])
+        self.is_exact = self.is_feasibility
         self.choosing: Splitting | None = None
         self.backend.allocate(start)
         if state is None:
@@ -77,10 +80,11 @@ class Balanced(Scheme2):
         return self.gap > _NEAR * self.tol
 
     def advance(self, most: int) -> np.ndarray:
-        if self.choosing is not None:
-            if not self.is_chosen:
-                return self._choose(self.choosing)
-            self._end_choosing(self.choosing.scales)
+        if (choosing := self.choosing) is not None:
+            if not self.is_exact and choosing.n < _MOST_CHOOSING:
+                return self._choose(choosing)
+            del choosing
+            self._end_choosing()
         backend, balance, normal = self.backend, self.balance, self.scheme.normal
         relaxation, steps = self.parameters.relaxation(self.n), balance.steps
 
@@ -90,25 +94,35 @@ class Balanced(Scheme2):
         backend.dual_prox(steps, OUTPUT)  # b = prox_{mu g}(L a + mu v)
         sums = backend.residuals()  # s = (a* + L* b*, b - L a)
 
-        count, unit = len(backend.form.primal), float(steps[0])
-        depth, change = float(sums[:, DEPTH].sum()), float(sums[:, CHANGE] @ (1 / sums[:, STEP]))
-        size = float(np.concatenate([sums[:count, POINT], sums[count:, SUBGRADIENT]]) @ (1 / sums[:, STEP]))
-        is_rounding = change <= (4 * backend.form.eps) ** 2 * size
-        is_deep = depth > _LEAST_DEPTH * change
-        # A cut that is made of rounding errors could exclude the solutions. The unit keeps float32 in range.
+        count, eps = len(backend.form.primal), backend.form.eps
+        unit = float(steps[:count].min())
+        depth, change = float(sums[:, DEPTH].sum()), float(sums[:, CHANGE] @ (1 / steps))
+        size = float(np.concatenate([sums[:count, POINT], sums[count:, SUBGRADIENT]]) @ (1 / steps))
+        # A cut that is made of rounding errors could exclude the solutions, and says nothing of the steps.
+        is_real, is_deep = change > (4 * eps) ** 2 * size, depth > _LEAST_DEPTH * change
         normal *= balance.weights
-        normal *= unit if is_deep and not is_rounding else 0.0
+        normal *= unit * (is_real and is_deep)  # as a length, which float32 can hold in any units
         self._project(relaxation * depth * unit)
         self.coordinates.point(self.scheme.x, backend.iterate)
-        if not (is_deep or is_rounding):
+        if self.signal is Signal.EMPTY:
+            self._doubt_emptiness(depth * unit)
+        if is_real and not is_deep:
             steps /= 2
-            self.small_steps = 0
+            self.small_steps, self.signal = 0, None
 
-        apart = math.sqrt(sums[:count, CHANGE].sum()) - 100 * backend.form.eps * math.sqrt(
-            sums[:count, POINT].sum()
-        )
-        self.gap = apart / max(self._entries.get("distance", 0.0), balance.least_distance)
+        apart, length = np.sqrt(sums[:count, [CHANGE, POINT]].sum(axis=0)).tolist()
+        distance = max(self._entries.get("distance", 0.0), balance.least_distance)
+        self.gap = (apart - 100 * eps * length) / distance
         return sums[None]
+
+    def _doubt_emptiness(self, depth: float) -> None:
+        """Cuts that are opposite to within rounding may still meet, unless the gap between them is wide."""
+        scheme, count = self.scheme, len(self.backend.form.primal)
+        distance, normal = np.sqrt(self.backend.grams([scheme.back, scheme.normal]).sum(axis=0).diagonal())
+        reach = max(distance, float(np.linalg.norm(self.scales.size[:count])))
+        if depth <= _WIDE * LEAST_ANGLE * reach * normal:
+            scheme.forget()
+            self.signal, self._entries = None, {"distance": float(distance), "attraction_gain": 0.0}
 
     def _choose(self, choosing: Splitting) -> np.ndarray:
         sums, backend = choosing.advance(1), self.backend
@@ -118,15 +132,16 @@ class Balanced(Scheme2):
         self.scales, self.residuals, self.work = choosing.scales, choosing.residuals, choosing.work
         self._entries = {"distance": 0.0, "attraction_gain": 0.0}
         if choosing.n % _CHECK_EVERY == 0:
-            is_solved = self.residuals.relative(sums[-1]).max() < max(_SOLVED, 30 * backend.form.eps)
-            self.is_chosen = bool(is_solved) or choosing.n >= MOST_CHOOSING
+            self.is_exact = bool(
+                self.residuals.relative(sums[-1]).max() < max(_SOLVED, 30 * backend.form.eps)
+            )
         return sums
 
-    def _end_choosing(self, scales: Scales) -> None:
+    def _end_choosing(self) -> None:
         backend, duals = self.backend, slice(self.backend.form.primal_length, None)
         if self.is_feasibility:
             backend.output[duals] = 0
-        balance = find_balance(backend, scales, self.origin, self.is_feasibility)
+        balance = find_balance(backend, self.scales, self.origin, self.is_exact)
         self.choosing = None
         self.origin[duals] = backend.iterate[duals] = backend.output[duals]
         self._begin(balance)
@@ -145,13 +160,13 @@ class Balanced(Scheme2):
             return ""
         if self.choosing is not None:
             return (
-                f" Choosing the balance takes up to {MOST_CHOOSING} iterations. Scheme 2 has not begun, so x "
+                f" Choosing the balance takes up to {_MOST_CHOOSING} iterations. Scheme 2 has not begun, so x "
                 "need not be near the nearest minimiser."
             )
         return " PDBA gains its last digits slowly: solve(problem, nearest=True) finds the same minimiser."
 
     def state(self) -> dict[str, Any]:
-        state, choosing = super().state() | {"is_chosen": self.is_chosen}, self.choosing
+        state, choosing = super().state(), self.choosing
         if choosing is None:
             own = {"scales": self.scales.state(), "scheme": self.scheme.state()}
             return state | self.balance._asdict() | own
