@@ -30,9 +30,10 @@ _EQUATION = 1e3
 _NOTABLE = 1.5
 # The rounding errors that extreme steps magnify must stay under this share of the residual.
 _NOISE = 0.01
-LOW = 1e4
-BOOST = 10
-HIGH = 1e3
+# While the residual stays within this factor, each epoch widens those limits by the next, up to the last.
+_STALL, _WIDENING, _WIDEST_RANGE, _WIDEST_NOISE = (0.7, 1.1), 10.0, 1e3, 1e8
+# The first regularisation, in double and single precision. It falls once it makes this share of a step.
+_REGULARISATION, _HINDERING = (1e-10, 1e-5), 0.3
 
 
 class FactorisedMetric(Metric):
@@ -42,7 +43,10 @@ class FactorisedMetric(Metric):
     """
 
     name = "factorised"
-    saved = "level", "curvature", "regularisation", "origin", "last_points", "last_duals", "by_entry", "work"
+    saved = (
+        *("level", "curvature", "regularisation", "by_entry", "work"),
+        *("origin", "last_points", "last_duals", "residual", "widening"),
+    )
     by_entry: np.ndarray
 
     def __init__(self, backend: Backend, lifting: Lifting, scales: Scales, system: System) -> None:
@@ -53,11 +57,8 @@ class FactorisedMetric(Metric):
         self.steps = np.ones(len(form.blocks))
         self._spans = [slice(each.span.start - self._size, each.span.stop - self._size) for each in form.dual]
         self._roots = np.sqrt(_by_real(form.dual, lifting.factors)) / on_reals(form.dual, lifting.lengths)
-        self._primal_roots = (
-            1
-            / np.sqrt(_by_real(form.primal, scales.factors))
-            / on_reals(form.primal, scales.length[: len(form.primal)])
-        )
+        lengths = on_reals(form.primal, scales.length[: len(form.primal)])
+        self._primal_roots = 1 / (np.sqrt(_by_real(form.primal, scales.factors)) * lengths)
         self._group = _groups(form.dual)
         first = np.unique(self._group, return_index=True)[1]
         self._component = on_reals(form.dual, scales.graph.component[nodes])[first].astype(np.intp)
@@ -70,7 +71,7 @@ class FactorisedMetric(Metric):
         strongest = self.level.copy()
         np.maximum.at(strongest, scales.graph.component, scales.energy)
         self._level_range = self.level * form.eps**2, strongest / form.eps
-        self._scales, self.residual, self.daring = scales, math.inf, 1.0
+        self._scales, self.residual, self.widening = scales, math.inf, 1.0
         relative = [
             np.where(
                 np.equal(block.term.width(), 0),
@@ -82,7 +83,7 @@ class FactorisedMetric(Metric):
         self.curvature = self.level[self._component] * on_reals(form.dual, relative)[first].clip(
             max=self._range
         )
-        self.regularisation = 1e-10 if form.eps < 1e-10 else 1e-5
+        self.regularisation = _REGULARISATION[form.eps > 1e-10]
         self.origin, self.last_points = np.zeros((2, form.length - self._size))
         self.last_duals = backend.iterate[self._size :].astype(float)
         self.by_entry = self.curvature[self._group] * self._roots**2
@@ -120,66 +121,78 @@ class FactorisedMetric(Metric):
         return n + int(max(_SHORTEST_EPOCH, _EPOCH_SHARE * n, min(iterations, 30)))
 
     def retune(self, n: int, sums: np.ndarray, w: np.ndarray, s: np.ndarray) -> None:
-        backend, size, eps, component, roots = (
-            self.backend,
-            self._size,
-            self._eps,
-            self._component,
-            self._roots,
-        )
+        backend, size, roots, eps = self.backend, self._size, self._roots, self._eps
         assert backend.kept_points is not None
         points, duals = backend.kept_points[size:].astype(float), backend.output[size:].astype(float)
-        moves, changes = (
-            self._norms((points - self.last_points) * roots),
-            self._norms((duals - self.last_duals) / roots),
-        )
+        moves = self._norms((points - self.last_points) * roots)
+        changes = self._norms((duals - self.last_duals) / roots)
         if not self.origin.any():
             self.origin, moves = points, np.minimum(moves, self._typical)
         self.last_points, self.last_duals = points, duals
-        way, points, duals = (
-            self._norms(each) for each in ((points - self.origin) * roots, points * roots, duals / roots)
-        )
-        limit = _LIMIT ** (1 / (1 + n / _FADING))
-
-        def overall(values: np.ndarray) -> np.ndarray:
-            return np.sqrt(np.bincount(component, values * values, self.level.size))
-
+        limit, dual_sizes = _LIMIT ** (1 / (1 + n / _FADING)), self._norms(duals / roots)
         with np.errstate(all="ignore"):
-            way = np.maximum(overall(way), 1.0)
-            self.level *= np.sqrt(
-                np.maximum(overall(duals) / way, self._least_level / way**2) / self.level
-            ).clip(1 / limit, limit)
-            self.level = self.level.clip(*self._level_range)
-            wanted = (changes + 4 * eps * duals) / (moves + 4 * eps * points) / self.curvature
-        lengths, residuals = self._scales.length, np.sqrt(sums[:, RESIDUAL])
-        count = len(backend.form.primal)
-        residuals[:count] *= lengths[:count] ** 2 / self.level[self._scales.graph.component[:count]]
-        residual = float((residuals / lengths).max())
-        is_stalled = 0.7 < residual / self.residual < 1.1
-        self.residual, self.daring = (
-            max(residual, 1e-300),
-            min(self.daring * BOOST, 1e8) if is_stalled else max(self.daring / BOOST, 1.0),
-        )
-        noise, level = max(_NOISE * min(self.daring * residual, 1.0), eps), self.level[component]
-        baseline = 1 + float(np.linalg.norm(backend.output[:size] * self._primal_roots))
-        highest = level * min(self._range * min(self.daring, HIGH), max(noise / (eps * baseline), 1.0))
-        lowest = np.maximum(
-            level / self._range / min(self.daring, LOW),
-            np.minimum(level, eps * duals / (noise * self._typical * baseline)),
-        )
-        self.curvature = (self.curvature * np.nan_to_num(wanted, nan=1.0).clip(1 / limit, limit)).clip(
-            lowest, highest
-        )
+            self._follow_level(self._norms((points - self.origin) * roots), dual_sizes, limit)
+            secants = (changes + 4 * eps * dual_sizes) / (moves + 4 * eps * self._norms(points * roots))
+            wanted = np.nan_to_num(secants / self.curvature, nan=1.0).clip(1 / limit, limit)
+        self._follow_residual(sums)
+        rounding = eps * (1 + float(np.linalg.norm(backend.output[:size] * self._primal_roots)))
+        self.curvature = (self.curvature * wanted).clip(*self._limits(dual_sizes, rounding))
 
         before, w = self.regularisation, w.astype(float)
-        if (w * w) @ self._added > 0.3 * (w @ s) and residual > 100 * eps * baseline:
+        if (w * w) @ self._added > _HINDERING * (w @ s) and self.residual > 100 * rounding:
             self.regularisation = max(before / limit**2, 4 * eps, self.system.least_regularisation)
         sigma = self.curvature[self._group] * roots**2
-        if self.regularisation != before or np.abs(np.log(sigma / self.by_entry)).max(initial=0.0) > math.log(
-            _NOTABLE
-        ):
+        change = np.abs(np.log(sigma / self.by_entry)).max(initial=0.0)
+        if self.regularisation != before or change > math.log(_NOTABLE):
             self.by_entry = sigma
             self._factorise()
+
+    def _follow_level(self, distances: np.ndarray, duals: np.ndarray, limit: float) -> None:
+        """The level is the size of the duals over the distance that the arguments have come."""
+        distance, dual = (
+            np.sqrt(np.bincount(self._component, each * each, self.level.size)) for each in (distances, duals)
+        )
+        distance = np.maximum(distance, 1.0)
+        wanted = np.maximum(dual / distance, self._least_level / distance**2)
+        self.level = (self.level * np.sqrt(wanted / self.level).clip(1 / limit, limit)).clip(
+            *self._level_range
+        )
+
+    def _follow_residual(self, sums: np.ndarray) -> None:
+        """Note the worst residual in the units of the curvatures, and whether it has stalled."""
+        scales, count = self._scales, len(self.backend.form.primal)
+        residuals = np.sqrt(sums[:, RESIDUAL]) / scales.length
+        residuals[:count] *= scales.length[:count] ** 2 / self.level[scales.graph.component[:count]]
+        last, self.residual = self.residual, float(residuals.max())
+        has_stalled = _STALL[0] * last < self.residual < _STALL[1] * last
+        self.widening = (
+            min(self.widening * _WIDENING, _WIDEST_NOISE)
+            if has_stalled
+            else max(self.widening / _WIDENING, 1.0)
+        )
+
+    def _limits(self, duals: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndarray]:
+        """The range of the curvatures. High ones magnify the arguments' rounding, and low ones the duals'."""
+        noise = max(_NOISE * min(self.widening * self.residual, 1.0), self._eps)
+        level, widest = self.level[self._component], self._range * min(self.widening, _WIDEST_RANGE)
+        quiet = self._eps**2 * duals / (noise * self._typical * rounding)
+        return np.clip(quiet, level / widest, level), level * min(widest, max(noise / rounding, 1.0))
+
+    def hints(self) -> dict[str, Any]:
+        """Relative to the weakest term, so that they follow a change of the data's units."""
+        unit = _LEAST_LEVEL / self._least_level
+        return {"level": self.level * unit, "curvature": self.curvature * unit[self._component]}
+
+    def take_hints(self, hints: dict[str, Any]) -> None:
+        if any(np.shape(hints.get(name)) != getattr(self, name).shape for name in ("level", "curvature")):
+            return
+        unit = self._least_level / _LEAST_LEVEL
+        self.level = hints["level"] * unit
+        # The kinks and active bounds may have moved, and a row with an extreme step is slow to change sides.
+        level, curvature = self.level[self._component], hints["curvature"] * unit[self._component]
+        self.curvature = curvature.clip(level / _EQUATION, level * _EQUATION)
+        self.by_entry = self.curvature[self._group] * self._roots**2
+        self._factorise()
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)

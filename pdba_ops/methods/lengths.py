@@ -71,12 +71,15 @@ class Ruler:
 
     def variation(self, index: int, data: np.ndarray, known: Any = True) -> float:
         """The length of the ``known`` entries of an argument about their mean."""
-        weights = np.broadcast_to(known / self.unit(index) ** 2, data.shape)
+        weights = np.broadcast_to(
+            known if self.factors[index] is None else known / self.unit(index) ** 2, data.shape
+        )
         weighted = np.einsum("i,i->", weights, data, dtype=np.result_type(data, float))
         real, imaginary, count = self.total(index, weighted.real, weighted.imag, weights.sum(dtype=float))
         mean = (complex(real, imaginary) if data.dtype.kind == "c" else real) / (count or 1)
         centred = data - mean
-        return self.length(index, centred if known is True else centred * known)
+        centred *= known
+        return self.length(index, centred)
 
     def images(self, x: list[np.ndarray]) -> list[np.ndarray]:
         """The argument of every dual block, as new arrays."""

@@ -12,16 +12,18 @@ from .base import Backends, Method, Signal
 from .lengths import Ruler
 from .residuals import Progress
 from .splitting import Settings, Splitting
+from .uniqueness import has_one_minimiser
 
 # The factor on the weight from one stage to the next. It is squared while the end is not near.
 _SHRINK = 0.1
 _CHECK_EVERY = 5
 # Stages agree if they differ by at most this many times tol. Each is solved to this share of its difference.
 _AGREEMENT, _INEXACT = 10.0, 0.03
-# A stage that rounding ends still places x if it came within this factor of the accuracy wanted.
-_NEARLY = 30.0
+# A stage may end this factor short of its accuracy, once it has stalled for this many iterations.
+_NEARLY, _PATIENCE = 30.0, 20
 # A start that is all but a minimiser counts as this share of the problem's length away.
-_LEAST_DISTANCE = 1e-3
+# From the second share on, it is far.
+_LEAST_DISTANCE, _FAR = 1e-3, 1e-2
 # A stage from an earlier run's result has this many iterations to prove that it is still solved.
 _TRIAL = 10
 
@@ -29,11 +31,13 @@ _TRIAL = 10
 class Nearest(Method):
     """Solves stages that add ``weight / 2 |p - centre|^2`` to f, with ever smaller weights.
 
-    ``change`` is the relative distance between the last two stages. ``doubt`` is the largest since the last
-    stage that was solved well enough for the added term to place x.
+    Where there is plainly only one minimiser, the weight is 0 and this is a plain solve.
+
+
+    ``change`` is the relative distance between the last two stages. ``doubt`` estimates how far the last is
+    from their limit, which also counts that rounding may have hidden the added term.
     """
 
-    waits_to_settle = True
     saved = (
         "n",
         "last",
@@ -42,10 +46,12 @@ class Nearest(Method):
         "doubt",
         "gradients",
         "progress",
+        "is_done",
         "shrink",
         "dual_factor",
         "first_weight",
         "hinted",
+        "is_lost",
     )
 
     def __init__(
@@ -61,8 +67,8 @@ class Nearest(Method):
         self.n, self.stage, self.change, self.doubt, self.progress = 0, 0, math.inf, math.inf, Progress()
         self.gradients = np.zeros(len(form.primal))  # the length of the added term's, for each unknown
         # Once a stage is done, the factors on the weight and on the duals for the next.
-        self.shrink, self.dual_factor = 0.0, 1.0
-        self.first_weight, self.hinted = 0.0, False
+        self.is_done, self.shrink, self.dual_factor = False, _SHRINK, 1.0
+        self.first_weight, self.hinted, self.is_lost = 0.0, False, False
         if state is not None:
             self.weight: float = state["weight"]
             self.splitting = Splitting(self._regularised(), start, backends, settings, state["splitting"])
@@ -70,11 +76,14 @@ class Nearest(Method):
         else:
             self.splitting = Splitting(form, start, backends, settings)
             self._follow()
-            # At first the added term is as strong as the problem's own.
-            self.first_weight = (
-                max(self.scales.energy.max(), self.scales.weakest.min()) / self._spans().max() ** 2
-            )
-            self._enter(self.first_weight, 1.0)
+            self.weight = 0.0
+            if not has_one_minimiser(
+                self.splitting
+            ):  # at first the added term is as strong as the problem's own
+                strongest = max(self.scales.energy.max(), self.scales.weakest.min())
+                self.first_weight = strongest / self._spans().max() ** 2
+                self._enter(self.first_weight, 1.0)
+        self.waits_to_settle = self.weight > 0
         self._follow()
 
     def _spans(self) -> np.ndarray:
@@ -89,6 +98,8 @@ class Nearest(Method):
         return spans
 
     def _regularised(self) -> Form:
+        if not self.weight:
+            return self.form
         terms = [with_ridge(each.term, self.weight, each.view(self.centre)) for each in self.form.primal]
         return self.form.with_primal_terms(terms)
 
@@ -105,7 +116,7 @@ class Nearest(Method):
         self.splitting = Splitting(self._regularised(), start, self.backends, self.settings, state)
         del state
         self.splitting.start_over(dual_factor)
-        self.progress, self.shrink = Progress(self.n), 0.0
+        self.progress, self.is_done = Progress(self.n), False
         self._follow()
 
     def _follow(self) -> None:
@@ -113,7 +124,11 @@ class Nearest(Method):
             setattr(self, name, getattr(self.splitting, name))
 
     def advance(self, most: int) -> np.ndarray:
-        if self.shrink:
+        if not self.weight:
+            sums = self.splitting.advance(most)
+            self._follow()
+            return sums
+        if self.is_done:
             self.stage += 1
             self._enter(self.shrink * self.weight, self.dual_factor)
         elif self.hinted and self.n >= _TRIAL:
@@ -132,41 +147,53 @@ class Nearest(Method):
         return plain
 
     def _check(self, sums: np.ndarray) -> None:
-        """End the stage if it is solved. Only the added term places x among the minimisers, so that sets the bar."""
-        eps, residuals, x = self.form.eps, self.residuals, self.backend.output[: self.centre.size]
-        tol, spans = self.tol or math.sqrt(eps), self._spans()
-        distance = max(self._measure_added_term(x), _LEAST_DISTANCE * float(np.linalg.norm(spans)))
+        """End the stage if it is solved, by the standard of the added term, which alone places x."""
+        eps, x, spans = self.form.eps, self.backend.output[: self.centre.size], self._spans()
+        tol, span = self.tol or math.sqrt(eps), float(np.linalg.norm(spans))
+        distance = max(self._measure_added_term(x), _LEAST_DISTANCE * span)
+        if distance > _FAR * span:  # the added term's own misfit vouches for the lengths
+            self.splitting.remeasuring.is_done = True
         change = self._length(x - self.last) / distance
-        equations = residuals.equations(sums)
+        equations, worst = self.residuals.equations(sums), float(self.residuals.relative(sums).max())
         energy = (np.maximum(equations.largest_term, equations.usual) * self.scales.length)[
             : spans.size
         ].max()
         share = self.weight * distance * spans.max() / energy  # the added term's, in the gradients
-        wanted = max(tol, _INEXACT * min(change, 1.0)) * min(0.5, 3 * share)
-        worst = float(residuals.relative(sums).max())
-        is_placed = worst < _NEARLY * wanted
-        patience = _CHECK_EVERY * (2 if is_placed or self.change <= _AGREEMENT * tol else 6)
-        has_stalled = self.progress.has_stalled(self.n, worst, patience)
-        if worst >= wanted and not (has_stalled and residuals.are_rounding(sums, wanted)):
+        has_stalled = self.progress.has_stalled(self.n, worst, _PATIENCE)
+
+        if (self._agrees(tol) and change <= _AGREEMENT * tol and not self.hinted) or self.is_lost:
+            # All that is left is to take the added term's gradient out of the residuals.
+            self.signal = Signal.EXHAUSTED if self.is_lost else Signal.SETTLED
+            if (worst < max(0.1 * share, tol) or has_stalled) and share > eps**2:
+                self._end_stage(_SHRINK**2, duals_shrink=share > 0.3)
             return
+        error, wanted = worst / min(0.5, 3 * share), max(tol, _INEXACT * min(change, 1.0))
+        # The factorised metric's own rounding is larger than the residuals can tell.
+        is_close = error < _NEARLY * wanted or (self.metric == "factorised" and worst < tol)
+        if error < wanted or (has_stalled and (is_close or self.residuals.are_rounding(sums, _NEARLY * eps))):
+            self.last[:] = x
+            self._compare(change, error, share, tol)
+
+    def _compare(self, change: float, error: float, share: float, tol: float) -> None:
+        """Take note of a stage that differs from the last by ``change``, and was solved to ``error``."""
         if self.hinted:
             self.change, self.hinted = max(self.change, change), False
         elif self.stage:
-            self.change, self.doubt = change, change if is_placed else max(self.doubt, change)
-        self.last[:] = x
-        self._end_stage(tol, share)
-
-    def _end_stage(self, tol: float, share: float) -> None:
-        eps = self.form.eps
-        agree = self.change <= _AGREEMENT * tol and self.doubt <= _NEARLY * _AGREEMENT * tol
-        if (not agree and share < eps) or self.weight < 1e-16 * eps * self.first_weight:
-            self.signal = Signal.EXHAUSTED
+            self.change, self.doubt = change, min(max(self.shrink * change, error), self.doubt + change)
+        if self._agrees(tol):
+            self.signal = Signal.SETTLED
             return
-        self.signal = Signal.SETTLED if agree else None
+        self.is_lost = share < self.form.eps
         # Far above rounding, a long stride cannot skip the stages that would have agreed.
-        self.shrink = _SHRINK**2 if agree or (share > eps**0.25 and self.change > 0.1) else _SHRINK
-        # Duals that answer the added term alone, as in a feasibility problem, shrink with it.
-        self.dual_factor = self.shrink if agree and share > 0.3 else 1.0
+        self._end_stage(_SHRINK**2 if share > self.form.eps**0.25 and self.change > 0.1 else _SHRINK)
+
+    def _agrees(self, tol: float) -> bool:
+        return self.change <= _AGREEMENT * tol and self.doubt <= _NEARLY * tol
+
+    def _end_stage(self, shrink: float, duals_shrink: bool = False) -> None:
+        """Duals that answer the added term alone, as in a feasibility problem, shrink with it."""
+        self.is_done = shrink * self.weight > self.form.eps**2 * 1e-8 * self.first_weight
+        self.shrink, self.dual_factor = shrink, shrink if duals_shrink else 1.0
 
     def _measure_added_term(self, x: np.ndarray) -> float:
         """Set ``gradients``, and return the distance from the centre."""
@@ -208,15 +235,18 @@ class Nearest(Method):
     def take_hints(self, hints: dict[str, Any]) -> None:
         """Try the last stage of a search from the same centre. Any other tells nothing of the first stages."""
         own = hints.get("nearest")
-        if own is None or own["centre"] != self._checksum():
-            return
-        self.stage, self.change, self.doubt, self.hinted = own["stage"], own["change"], own["doubt"], True
-        self.last[:] = self.backend.iterate[: self.last.size]
-        self._enter(own["weight"], 1.0)
+        if self.weight:
+            if own is None or not own["weight"] or own["centre"] != self._checksum():
+                return
+            self.stage, self.change, self.doubt, self.hinted = own["stage"], own["change"], own["doubt"], True
+            self.last[:] = self.backend.iterate[: self.last.size]
+            self._enter(own["weight"], 1.0)
         self.splitting.take_hints(hints)
         self._follow()
 
     def detail(self, is_limit: bool) -> str:
+        if not self.weight:
+            return " There is only one minimiser."
         if self.change == math.inf:
             return " The search for the nearest minimiser has not finished two stages."
         return f" The last two stages of the search for the nearest minimiser differ by {self.change:.1e}."

@@ -49,14 +49,20 @@ def _ratios(ruler: Ruler, scales: Scales) -> np.ndarray:
     form, graph = ruler.form, scales.graph
     x = [block.view(ruler.backend.output) for block in form.primal]
     from_data, from_bounds = np.zeros((2, len(form.blocks)))
-    for index, (block, z) in enumerate(zip(form.blocks, x + ruler.images(x), strict=True)):
-        anchor, (lower, upper) = block.term.anchor(), block.term.bounds()
-        is_equation = not ruler.largest(index, block.term.width())
-        if anchor is not None and not is_equation:
-            from_data[index] = ruler.length(index, np.nan_to_num(z - anchor, copy=False))
-        elif block.term.has_constraint and not is_equation:
-            slack = np.minimum(z.real - lower, upper - z.real)
-            from_bounds[index] = ruler.length(index, np.nan_to_num(slack, copy=False, posinf=0.0))
+    images = ruler.images(x)
+    for index, block in reversed(list(enumerate(form.blocks))):
+        z, term = images.pop() if images else x[index].copy(), block.term
+        if not ruler.largest(index, term.width()):  # an equation is met whatever the scales
+            continue
+        if (anchor := term.anchor()) is not None:
+            z -= anchor
+            z[np.isnan(z)] = 0
+            from_data[index] = ruler.length(index, z)
+        elif term.has_constraint:
+            lower, upper = term.bounds()
+            slack = np.minimum(z.real - lower, np.subtract(upper, z.real, out=z.real), out=z.real)
+            slack[np.isinf(slack)] = 0
+            from_bounds[index] = ruler.length(index, slack)
     from_bounds[from_bounds > scales.length] = 0
     by_data, by_bounds, rounding = (
         graph.over_component(np.maximum, each / scales.length, 0.0)

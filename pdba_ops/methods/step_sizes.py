@@ -47,20 +47,21 @@ class TunedSteps(Stateful):
     )
 
     def __init__(
-        self, cut: SequentialCut, scales: Scales, residuals: Residuals, distances: np.ndarray
+        self, cut: SequentialCut, scales: Scales, residuals: Residuals, distances: np.ndarray, age: int = 0
     ) -> None:
-        """``distances`` are guesses at how far each block has to go."""
+        """``distances`` are guesses at how far each block has to go. Good ones may begin at a later ``age``."""
         backend = cut.backend
         self.cut, self.scales, self.residuals, self.graph = cut, scales, residuals, scales.graph
         self.sketcher, self.window = Sketcher(backend, scales.factors), Window(backend)
         self.first_guess = np.array(distances)
         self.correction = np.zeros_like(distances)  # of the first guess, in log scale
         self.pushes = np.zeros_like(distances)  # how many epochs running hit the limit, with their sign
-        self.next_sample = self.epoch_end = _FIRST_GAP
+        self.next_sample, self.epoch_end = age + _FIRST_GAP, age + max(_FIRST_GAP, int(_EPOCH_SHARE * age))
+        self.window.open(age)
         # Sketches of the output at the epoch's start, and of the iterate at the window's.
         self.last_output = self.sketcher.sketch(backend, backend.iterate)
         self.origin = self.last_output.copy()
-        cut.steps, cut.scale, cut.age, cut.time = self._proportions(), 1.0, 0, 0.0
+        cut.steps, cut.scale, cut.age, cut.time = self._proportions(), 1.0, age, 0.0
 
     @property
     def distances(self) -> np.ndarray:

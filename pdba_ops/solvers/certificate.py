@@ -107,10 +107,16 @@ class Certificate:
         del inside
 
         step = ruler.prox_step(index, float(self._steps[index]))
+        argument = z.copy() if term.takes_forward_steps else None
         for start in range(0, z.size, _CHUNK):
             part = slice(start, start + _CHUNK)
             z[part] += y[part] * (step[part] if isinstance(step, np.ndarray) else step)
-        b = self._prox(index, z, step)
+        if argument is None:
+            b = self._prox(index, z, step)
+        else:  # any point with its own gradient will do, so a few steps replace the prox
+            b, error = term.forward_steps(z.copy(), step, argument, argument, 0.01)
+            z += 0 if error is None else error
+            argument -= b
         z -= b
         z /= step
         if own is None:
@@ -126,10 +132,9 @@ class Certificate:
             )
         change = np.subtract(z, y, out=b)
         change *= step  # now the argument less b
+        apart = change if argument is None else argument
         bracket = (
-            value - at_b - ruler.inner(index, z, change)
-            if own is None
-            else ruler.inner(index, own - z, change)
+            value - at_b - ruler.inner(index, z, apart) if own is None else ruler.inner(index, own - z, apart)
         )
         change /= step
         return Part(value, 0.0 if term.is_indicator else size, abs(bracket) + gain, violation), change
@@ -142,6 +147,8 @@ class Certificate:
 
     def _subgradient(self, index: int, z: np.ndarray) -> np.ndarray:
         """A subgradient very near ``z``, from the shortest move of the prox that rounding leaves visible."""
+        if (gradient := self.terms[index].gradient(z)) is not None:
+            return gradient
         scales, ruler = self.scales, self.ruler
         move = 100 * self.form.eps * (ruler.length(index, z) + scales.length[index])
         step = ruler.prox_step(

@@ -17,6 +17,8 @@ from ..terms import Term
 
 # An entry of x counts as at least this share of a typical one, so that a row whose terms vanish has a scale.
 _VANISHING, _VANISHING_IF_THOROUGH = 0.3, 1e-4
+# Where digits are dear, rows are held to tol in the root mean square, and the worst to this many times tol.
+_WORST_ROW = 10
 _ROUNDING_ERRORS = 16
 # The products with random signs that measure the rows of an operator whose entries are not known.
 _PROBES = 3
@@ -41,7 +43,14 @@ class Constraints:
         self, ruler: Ruler, scales: Scales, terms: list[Term], x: list[np.ndarray], thorough: bool
     ) -> None:
         self.ruler, self.form, self.scales, self.terms, self.x = ruler, ruler.form, scales, terms, x
+        self.thorough = thorough
         self.share = _VANISHING_IF_THOROUGH if thorough and self.form.eps < 1e-10 else _VANISHING
+        # Behind stencils and masks memory is what counts, so these rows come before any argument takes room.
+        self._own_terms = {
+            index: self._rows(index, self._magnitudes)
+            for index, links in self._links.items()
+            if terms[index].has_constraint and all(link.map.is_uniform for link, _ in links)
+        }
 
     def check(
         self, index: int, z: np.ndarray, inside: np.ndarray, y: np.ndarray, reach: float
@@ -70,7 +79,10 @@ class Constraints:
 
     def _worst(self, index: int, outside: np.ndarray, inside: np.ndarray) -> float:
         ruler, term = self.ruler, self.terms[index]
-        scale, entry = self._rows(index, self._magnitudes), ruler.entry(index)
+        scale = (
+            self._own_terms.pop(index) if index in self._own_terms else self._rows(index, self._magnitudes)
+        )
+        entry = ruler.entry(index)
         if variation := self._variation(index):
             np.minimum(scale, max(variation, ruler.variation(index, inside)) * entry, out=scale)
         width, (lower, upper) = term.width(), term.bounds()
@@ -80,7 +92,11 @@ class Constraints:
             distance = self.form.team.norm(outside, self.form.blocks[index].share)
             return max(distance / radius, ruler.length(index, outside) / ruler.length(index, scale))
         np.minimum(scale, width, out=scale, where=np.greater(width, 0))
-        return ruler.largest(index, np.divide(outside, scale, out=scale))
+        relative = np.divide(outside, scale, out=scale)
+        mean_square = ruler.inner(index, relative, relative) / ruler.count(index)
+        return max(
+            ruler.largest(index, relative) / (1 if self.thorough else _WORST_ROW), math.sqrt(mean_square)
+        )
 
     def _variation(self, index: int) -> float:
         """The least variation of the bounds or of the data, or 0 if they are the same for every row."""
@@ -88,7 +104,7 @@ class Constraints:
         for data in (*term.bounds(), term.anchor()):
             if data is not None and ruler.largest(index, np.ndim(data)):
                 known = np.broadcast_to(np.isfinite(data), self.form.blocks[index].size)
-                values = np.where(known, data, 0)
+                values = np.broadcast_to(data, known.shape) if known.all() else np.where(known, data, 0)
                 variation = ruler.variation(index, values, known)
                 if variation > 100 * self.form.eps * ruler.length(index, values):
                     found.append(variation)

@@ -115,6 +115,8 @@ class Search:
         term, scales, extreme = self.terms[node], self.scales, 1e18 if self.form.eps > 1e-10 else 1e30
         if not side.conjugate and (not term.has_constraint or scales.factors[node] is None):
             return term.project(x) if term.has_constraint else x
+        if side.conjugate and term.takes_forward_steps:  # unreliable at such steps; a larger set is sound
+            return x
         usual = float(scales.length[node] / side.lengths[number] if side.conjugate else 1.0)
         if not side.conjugate:
             return term.prox(x * unit, self.ruler.prox_step(node, 1 / extreme)) / unit

@@ -25,6 +25,9 @@ _FIRST_LOOK = 25
 _CHEAP = 2e7
 # Matrices that cannot be factorised are searched for weak directions with this many products.
 _PRODUCTS = 50
+_SEARCH_PRODUCTS = 500
+# What tol=0 asks of a point whose residuals are exactly 0.
+_TIGHTEST = 1e-12
 
 
 class Verdict(NamedTuple):
@@ -34,6 +37,26 @@ class Verdict(NamedTuple):
     gap: float
     excess: float
     reason: str
+
+
+def _broken(certificate: Certificate, tol: float) -> Verdict | None:
+    """The verdict on a point that misses a constraint, or has an infinite objective."""
+    blocks, parts = certificate.form.blocks, certificate.parts
+    missed = {j: part.violation for j, part in enumerate(parts) if not part.violation.worst <= tol}
+    # A row whose terms vanish cannot be met more closely than its rounding error.
+    is_slight = all(each.is_rounding and each.overall <= tol for each in missed.values())
+    if missed and not (is_slight and certificate.worst_beyond_rounding() <= tol):
+        j = max(missed, key=lambda j: missed[j].worst)
+        reason = f"The constraint of {blocks[j].name} is missed by {missed[j].worst:.1e} of its own scale."
+        return Verdict(
+            certificate, certificate.gap, float(np.nan_to_num(missed[j].worst / tol, nan=math.inf)), reason
+        )
+    if certificate.gap == math.inf:
+        names = [block.name for block, part in zip(blocks, parts, strict=True) if part.value == math.inf]
+        return Verdict(
+            certificate, math.inf, math.inf, f"The value of {(names or ['a term'])[0]} is infinite."
+        )
+    return None
 
 
 class Stopping(Stateful):
@@ -57,71 +80,56 @@ class Stopping(Stateful):
         worst = float(relative.max())
         # With tol=0 a residual of 0 must not be a step too short to register.
         is_small = worst < tol or (not tol and worst < 1e-4 and not sums[:, RESIDUAL].any())
-        is_due = signal is not None or n >= self.retry_at or worst < self.retry_below
-        if is_small and is_due and (signal is Signal.SETTLED or not method.waits_to_settle):
-            verdict = self.examine(tol or 1e-12)
-            self.excess, self.error = verdict.excess, verdict.gap or verdict.excess
-            if self.excess <= 1:
-                return Status.CONVERGED, ""
-            self.verdict = None
-            self.retry_at, self.retry_below = n + 1 + n // 5, worst / min(1.2 * self.excess, 10)
+        may_end = signal is not None or not method.waits_to_settle
+        is_due = n >= self.retry_at or worst < self.retry_below or signal in (Signal.SMALL_STEP, Signal.EMPTY)
+        if is_small and may_end and is_due and self._is_certified(n, worst, tol):
+            return Status.PRECISION_LIMIT if signal is Signal.EXHAUSTED else Status.CONVERGED, ""
 
         if signal is Signal.SMALL_STEP:
             return Status.SMALL_STEP, ""
         if signal is Signal.EMPTY and worst >= math.sqrt(self.form.eps):
-            return self._search().run(500) or (Status.NO_SOLUTION, "")
+            return self._search().run(_SEARCH_PRODUCTS) or (Status.NO_SOLUTION, "")
         if not tol:
             return None
         # Cuts made of rounding errors can exclude anything.
-        if signal in (Signal.EMPTY, Signal.EXHAUSTED) or self._is_at_precision_limit(n, sums, worst, tol):
+        if signal is Signal.EMPTY or (
+            self._has_stalled(n, worst) and may_end and self._is_rounding(n, sums, tol)
+        ):
             return Status.PRECISION_LIMIT, ""
         return self._look_for_proof(n, sums, relative, tol)
+
+    def _is_certified(self, n: int, worst: float, tol: float) -> bool:
+        """If not, the next try waits until the residual has fallen as far as the errors must, or for a while."""
+        verdict = self.examine(tol or _TIGHTEST)
+        self.excess, self.error = verdict.excess, verdict.gap or verdict.excess
+        if self.excess > 1:
+            self.verdict = None
+            self.retry_at, self.retry_below = n + 1 + n // 5, worst / min(1.2 * self.excess, 10)
+        return self.excess <= 1
 
     def examine(self, tol: float, is_candidate: bool = True) -> Verdict:
         """The verdict on the present output. Only a candidate is searched for weak directions."""
         if self.verdict is None:
             with np.errstate(all="ignore"):
-                self.verdict = self._examine(tol, is_candidate)
+                certificate = Certificate(
+                    self.form, self.method.backend, self.method.scales, self._is_thorough()
+                )
+                self.verdict = _broken(certificate, tol) or self._judge_objective(
+                    certificate, tol, is_candidate
+                )
         return self.verdict
 
-    def _examine(self, tol: float, is_candidate: bool) -> Verdict:
-        method, form = self.method, self.form
-        certificate = Certificate(form, method.backend, method.scales, self._is_thorough())
-        violations = [part.violation.worst for part in certificate.parts]
+    def _judge_objective(self, certificate: Certificate, tol: float, is_candidate: bool) -> Verdict:
         gap, allowed = certificate.gap, tol * certificate.size
-        # A row whose terms vanish cannot be met more closely than its rounding error.
-        is_slight = all(
-            part.violation.is_rounding and part.violation.overall <= tol
-            for part in certificate.parts
-            if part.violation.worst > tol
-        )
-        if max(violations) > tol and not (is_slight and certificate.worst_beyond_rounding() <= tol):
-            name = form.blocks[int(np.argmax(violations))].name
-            reason = f"The constraint of {name} is missed by {max(violations):.1e} of its own scale."
-            return Verdict(certificate, gap, max(violations) / tol, reason)
-        if gap == math.inf:
-            name = next(
-                (
-                    each.name
-                    for each, part in zip(form.blocks, certificate.parts, strict=True)
-                    if part.value == math.inf
-                ),
-                "a term",
-            )
-            return Verdict(certificate, gap, math.inf, f"The value of {name} is infinite.")
         if certificate.is_feasibility or (is_candidate and gap >= allowed and certificate.is_zero(tol)):
             return Verdict(certificate, gap, 0.0, "")
-        if is_candidate and gap < allowed:
-            weak = weak_error(
-                certificate,
-                allowed - certificate.brackets,
-                self._system_if_affordable,
-                _PRODUCTS * self._has_matrices,
-            )
+        if is_candidate and gap < allowed and (self._has_matrices or self._assembly_cost <= self._budget()):
+            system, products = self._system_if_affordable, _PRODUCTS * self._has_matrices
+            weak = weak_error(certificate, allowed - certificate.brackets, system, products)
             gap = max(gap, certificate.brackets + weak)
-            gap += gain_from_violations(certificate, self._system_if_affordable) if gap < allowed else 0.0
+            gap += gain_from_violations(certificate, system) if gap < allowed else 0.0
             if gap > 3 * allowed:
-                method.factorise()
+                self.method.factorise()
         relative = gap / certificate.size if certificate.size else math.inf
         return Verdict(
             certificate, gap, relative / tol, f"The objective may be off by {relative:.1e} of its terms."
@@ -147,29 +155,32 @@ class Stopping(Stateful):
     def _system(self) -> System | None:
         return self.method.system() if self.method.backend.form is self.form else system_of(self.form)
 
-    def _system_if_affordable(self) -> System | None:
+    def _budget(self) -> float:
         """Matrices are always factorised where that fits. Stencils and probed operators only if it is cheap."""
-        always = self._has_matrices or self.method.metric == "factorised"
-        budget = math.inf if always else max(_CHEAP, self.method.work / 2)
-        if self._assembly_cost > budget or self._system is None:
-            return None
-        return self._system if self._system.factor_cost <= budget else None
+        if self._has_matrices or self.method.metric == "factorised":
+            return math.inf
+        return max(_CHEAP, self.method.work / 2)
 
-    def _is_at_precision_limit(self, n: int, sums: np.ndarray, worst: float, tol: float) -> bool:
-        """Whether progress has stalled with every error that is too large down at its own rounding."""
+    def _system_if_affordable(self) -> System | None:
+        if self._system is None or self._system.factor_cost > self._budget():
+            return None
+        return self._system
+
+    def _has_stalled(self, n: int, worst: float) -> bool:
         stalls = self.progress.has_stalled(n, worst), self.certified.has_stalled(n, self.error)
-        if self.method.waits_to_settle or not all(stalls):
-            return False
+        return all(stalls)
+
+    def _is_rounding(self, n: int, sums: np.ndarray, tol: float) -> bool:
+        """Whether every error that is too large is down at its own rounding."""
         if not self.method.residuals.are_rounding(sums, tol):
             return False
         self.progress.best_at = n - (n - self.progress.began) // 2 + n // 10  # the next check can wait
-        verdict = self.examine(tol, is_candidate=False)
-        certificate = verdict.certificate
+        verdict = self.examine(tol)
+        certificate, self.verdict = verdict.certificate, None
         with np.errstate(all="ignore"):
             is_limit = verdict.gap <= tol * certificate.size + certificate.rounding() < math.inf
             is_limit = is_limit and certificate.worst_beyond_rounding() <= tol
-        self.verdict = None
-        return is_limit and (worst >= tol or verdict.excess > 1)
+        return is_limit and (verdict.excess > 1 or self.method.residuals.relative(sums).max() >= tol)
 
     def _search(self) -> Search:
         return Search(self.form, self.method.backend, self.method.scales)

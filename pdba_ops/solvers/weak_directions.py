@@ -163,7 +163,8 @@ def _barrier(certificate: Certificate, index: int, z: np.ndarray, y: np.ndarray)
     ruler, term, length = certificate.ruler, certificate.terms[index], certificate.scales.length[index]
     entries, nearest = ruler.count(index), _ROUNDED * length * ruler.entry(index)
     lower, upper = term.bounds()
-    room = np.minimum(z.real - lower, upper - z.real, dtype=float)
+    room = np.subtract(z.real, lower, dtype=float)
+    np.minimum(room, upper - z.real, out=room)
     if (is_open := np.isinf(room)).any():
         np.copyto(room, term.width() / math.sqrt(entries), where=is_open)
     is_active = ruler.steepness(index, y) * length > math.sqrt(certificate.form.eps) * certificate.size
