@@ -1,4 +1,4 @@
-"""Scaling and speed on pylops-mpi, one thread a rank. docs/mpi.md has the commands and the figures."""
+"""Scaling and speed on pylops-mpi, one thread a rank. docs/benchmarks.md has the commands and the figures."""
 
 import argparse
 import resource

@@ -288,3 +288,25 @@ def check_named_terms():
     assert result.values == pytest.approx(expected.values, rel=1e-5)
     same_everywhere(result.values)
     assert pdba.solve(problem, result.x, result.y, tol=1e-5).niter <= 2
+
+
+def check_a_start_from_a_result_and_a_sweep():
+    b, c = random(N, 18), random(2 * N, 19)
+
+    def problem(weight):
+        return pdba.Problem(MPIL2(Op=gradient(), b=c, x0=scatter(b)), [pp.L2(b=b), pp.L1(weight)])
+
+    x0 = scatter(np.zeros(N))
+    results = pdba.sweep(problem, [0.1, 0.5], x0=x0, tol=1e-8)
+    for weight, result in zip([0.1, 0.5], results, strict=True):
+        serial = pdba.Problem(pp.L2(Op=SERIAL_GRADIENT, b=c), [pp.L2(b=b), pp.L1(weight)])
+        close(result.x, pdba.solve(serial, tol=1e-8).x, 1e-5)
+        assert result.x.local_shape == x0.local_shape
+        assert pdba.solve(problem(weight), start=result, tol=1e-5).niter <= 2
+
+
+def check_a_start_from_a_result_that_is_split_unlike_x0():
+    problem, x0 = pdba.Problem(None, pp.Box(-0.5, 0.5)), random(N, 20)
+    lopsided = mpi.DistributedArray.to_dist(np.zeros(N), local_shapes=[(1,)] * (SIZE - 1) + [(N - SIZE + 1,)])
+    result = pdba.solve(problem, scatter(x0), tol=1e-6, nearest=True, start=pdba.solve(problem, lopsided))
+    close(result.x, x0.clip(-0.5, 0.5), 1e-4)

@@ -75,6 +75,8 @@ def test_two_ranks_and_a_kill_during_a_save(tmp_path):
         "release",
         "manual",
         "watching",
+        "smooth",
+        "balance",
         "communicators:freed",
         ending="ends:failure_inside",
     )

@@ -30,24 +30,23 @@ class MpiPlacement(Placement):
     """The solver holds each vector as its operators like it, and shows it split as its start was."""
 
     team: MpiTeam
+    _vectors: tuple[list[Vector], ...] = ()
 
     def read(self, x0: Any, y0: Any) -> tuple[Starts, Starts]:
         given = self.given._f.starts(x0, "x0"), self.given._g.starts(y0, "y0")
-        x, y = (
-            [
-                arrays.layout_of(self.team, start, label) if is_mpi_array(start) else None
-                for start, label in side
-            ]
-            for side in given
-        )
-        if not self.given._grid and x[0] is None and (first := given[0][0][0]) is not None:
-            x = [Layout.by_rows(self.team, (np.size(first),))]  # nothing else need tell the size
-        self._localise(x, y)
+        if not self._vectors:  # the first starts settle the layouts, and later ones are brought into them
+            x, y = ([self._layout_of(*start) for start in side] for side in given)
+            if not self.given._grid and x[0] is None and (first := given[0][0][0]) is not None:
+                x = [Layout.by_rows(self.team, (np.size(first),))]  # nothing else need tell the size
+            self._localise(x, y)
         x_starts, y_starts = (
             [self._start(*start, vector) for start, vector in zip(side, vectors, strict=True)]
             for side, vectors in zip(given, self._vectors, strict=True)
         )
         return x_starts, y_starts
+
+    def _layout_of(self, start: Any, label: str) -> Layout | None:
+        return arrays.layout_of(self.team, start, label) if is_mpi_array(start) else None
 
     def record(self) -> dict[str, Any]:
         return {"splits": [[vector.given.record() for vector in side] for side in self._vectors]}
@@ -81,17 +80,14 @@ class MpiPlacement(Placement):
             raise ValueError(f"{label} is None on some ranks only. Pass it on all or on none.")
         if start is None:
             return None
-        if is_mpi_array(start):
-            values = arrays.moved(
-                as_floating(arrays.local_values(start, vector.given), label), vector.given, layout
-            )
-        elif (whole := as_floating(start, label)).size == layout.size:
-            values = arrays.own_entries(whole, layout)
-        else:
+        split = self._layout_of(start, label)
+        values = as_floating(start if split is None else arrays.local_values(start, split), label)
+        if (size := values.size if split is None else split.size) != layout.size:
             raise ValueError(
-                f"{label} has {whole.size} entries, but {vector.name} takes {layout.size}. "
+                f"{label} has {size} entries, but {vector.name} takes {layout.size}. "
                 "Pass a DistributedArray, or the whole vector."
             )
+        values = arrays.own_entries(values, layout) if split is None else arrays.moved(values, split, layout)
         values = self.team.in_common_dtype(values)
         if layout.mirrored:
             self.team.require_same(**{f"{label}, which is broadcast,": zlib.crc32(values.tobytes())})
