@@ -100,7 +100,7 @@ class Metric(Stateful, ABC):
 
     @abstractmethod
     def retune(self, n: int, sums: np.ndarray, w: np.ndarray, s: np.ndarray) -> None:
-        """Learn from the epoch that ended at iteration ``n`` with these sums in the user's blocks, and ``w = M^-1 s``."""
+        """Learn from the epoch that ended at iteration ``n``, with sums in the user's blocks and ``w = M^-1 s``."""
 
     def hints(self) -> dict[str, Any]:
         """What it has learnt, for a solve that starts from this one's result."""
@@ -113,7 +113,7 @@ class Metric(Stateful, ABC):
 class PreconditionedCut(Stateful):
     """The iteration, which starts from the output of ``base`` and publishes its own there.
 
-    The backend's ``ltv`` holds ``M^-1 (grad f(u) + L* v)``, so with a primal step of 1 its moves are those in ``M``.
+    The backend's ``ltv`` holds ``M^-1 (grad f(u) + L* v)``, so with a primal step of 1 it moves as in ``M``.
     """
 
     saved = (

@@ -26,8 +26,10 @@ _WIDTHS, _NOISY = (3, 9), 0.15
 _FOURIER_MARGIN = 0.01
 # An axis is not worth its transform if the spectra vary along it by less than this share.
 _FLAT = 0.01
-# A transform saves iterations if no operator has more misfit, and some spectrum varies by more than this share.
-_MOST_MISFIT, _LEAST_VARIATION = 0.3, 0.25
+# A transform saves iterations if some spectrum varies by this share, and none has more than this misfit.
+_LEAST_VARIATION, _MOST_MISFIT = 0.25, 0.3
+# A flat spectrum with more misfit is a mask's, whose holes no transform sees.
+_MOST_FLAT_MISFIT = 0.02
 _TINY = 1e-20
 
 
@@ -61,9 +63,14 @@ class Spectra:
     @property
     def is_promising(self) -> bool:
         """Whether the operators are near shift-invariant, and one step for all frequencies serves them badly."""
-        pairs = [(basis, each) for basis, own in zip(self.bases, self.spectra, strict=True) for each in own]
-        return all(each.misfit <= _MOST_MISFIT for _, each in pairs) and any(
-            each.variation(basis.axes) >= _LEAST_VARIATION for basis, each in pairs
+        pairs = zip(self.bases, self.spectra, strict=True)
+        fits = [
+            (each.misfit, each.variation(basis.axes) >= _LEAST_VARIATION)
+            for basis, own in pairs
+            for each in own
+        ]
+        return any(varies for _, varies in fits) and all(
+            misfit <= (_MOST_MISFIT if varies else _MOST_FLAT_MISFIT) for misfit, varies in fits
         )
 
     def state(self) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from .spectra import PROBES, Spectra, Spectrum, probe
 __all__ = ["TransformMetric", "iteration_cost", "pays", "probe"]
 
 # The metric usually divides the iterations by this, once it has used up this many to find its steps.
-_GAIN, _SETTLING = 2.2, 20
+_GAIN, _SETTLING = 2.4, 20
 # Operators with no more entries in a row are stencils and masks, beside which a transform is too dear.
 _STENCIL = 7
 # What an iteration in this metric costs beside its transforms: once, for each real, and for each real of an f.
@@ -29,22 +29,23 @@ _OVERHEAD, _A_REAL, _A_LIFTED_REAL = 60_000.0, 1.0, 3.0
 
 # An epoch lasts at least this long, and this share of the iterations so far.
 _SHORTEST_EPOCH, _EPOCH_SHARE = 5, 0.15
-# The share of a wanted change of a step that is made, and the first epoch's largest. Its logarithm fades with
-# this power of n, which is summable since epochs grow geometrically.
-_STEP_GAIN, _LIMIT, _LIMIT_FADE = 0.7, 10.0, 0.3
+# The first epoch's largest change of a step. Its logarithm fades with this power of n, which is summable since
+# epochs grow geometrically. So does the trust in distances, which make the steps swing if followed in full.
+_LIMIT, _FADE = 10.0, 0.3
 # Every block keeps this share of M, so that one at rest can react when it is needed.
 _LEAST_SHARE = 0.01
 # Steps stay within this share of the digits from the first ones.
 _WIDEST_RANGE = 0.8
-# Steps lean toward the side whose residual lags, by this power of the lag and at most this factor.
-_LEANING, _MOST_LEANING = 0.4, 4.0
+# Steps lean toward the side whose residual lags, by this power of the lag.
+_LEANING = 0.3
 # Distances understate the step of a quadratic, whose dual is only the image of the primal move.
 _QUADRATIC = 2.0
-# Caution follows the mean depth toward this, at this rate and within these bounds. Only a cut that proves M too
-# small takes it beyond them, and then all of M grows with it.
-_AIMED_DEPTH, _CAUTION_RATE, _LEAST_CAUTION, _MOST_CAUTION = 0.97, 3.0, 0.5, 32.0
+# Caution follows the mean depth toward this, at this rate, and stays above this.
+_AIMED_DEPTH, _CAUTION_RATE, _LEAST_CAUTION = 0.99, 3.0, 0.5
 # The least eigenvalue of M as a share of the largest. It keeps rounding errors out of the operators' null space.
 _FLOOR, _FLOOR_IN_SINGLE = 1e-7, 1e-4
+# The mean for restarts takes every iterate if it has at most this many reals, and else one in this many.
+_SHORT, _SAMPLE_GAP = 20_000, 5
 
 
 def _solve_cost(form: Form) -> float:
@@ -75,7 +76,6 @@ class TransformMetric(Metric):
 
     name = "transform"
     saved = "steps", "first_steps", "caution", "depths", "cuts", "last_output"
-    sample_gap = 3
 
     def __init__(
         self,
@@ -88,9 +88,9 @@ class TransformMetric(Metric):
         form, given = lifting.form, lifting.given
         self.backend, self.lifting, self.scales, self.spectra = backend, lifting, scales, spectra
         self.cost, self._count = _solve_cost(form), len(form.primal)
+        self.sample_gap = 1 if form.length <= _SHORT else _SAMPLE_GAP
         self._ruler, self._residuals = Ruler(backend, lifting.all_factors), Residuals(given, scales)
-        self._component = np.concatenate([scales.graph.component, scales.graph.component[lifting.moved]])
-        self._is_quadratic = np.array([block.term.hessian() is not None for block in form.dual], bool)
+        self._is_quadratic = np.array([block.term.hessian() is not None for block in form.blocks])
         # |sum of m images|^2 is at most m times the sum of their squares, which M holds.
         ends = [self._count + branch.dual for link in form.links for branch in link.branches]
         self._overlap = np.bincount(np.array(ends, np.intp), minlength=len(form.blocks)).clip(1)
@@ -102,6 +102,9 @@ class TransformMetric(Metric):
         self.steps = np.concatenate([np.ones(self._count), steps[lifting.nodes]])
         self.first_steps, self.last_output = self.steps.copy(), backend.iterate.copy()
         self.caution, self.depths, self.cuts = 1.0, 0.0, 0
+        # With this much, M is diagonally dominant over L* sigma L, if the fit is right. Only a cut that proves
+        # M too small takes the caution further, and then all of M grows with it.
+        self._most_caution = math.sqrt(max(block.size for block in form.primal))
         self._inverses: list[tuple[np.ndarray, float]] = []
 
     def _found(self) -> Spectra:
@@ -110,10 +113,9 @@ class TransformMetric(Metric):
         return self.spectra
 
     def _summands(self, i: int) -> list[tuple[int, float, Any]]:
-        """For each block that unknown ``i`` reaches: its index, and a number and an array whose product times
-        its step is its part of ``M``."""
+        """Each block that unknown ``i`` reaches, with the ``gain`` and ``values`` that its step multiplies in M."""
         own: list[Spectrum] = self._found().spectra[i]
-        caution = min(self.caution, _MOST_CAUTION)
+        caution = min(self.caution, self._most_caution)
         summands = [
             (each.node, each.gain * self._overlap[each.node], each.diagonal + caution * each.leak)
             for each in own
@@ -135,7 +137,7 @@ class TransformMetric(Metric):
         if not (largest := float(total.max())):  # nothing depends on this unknown
             return total + 1, 1.0
         total += largest * (_FLOOR if self.lifting.form.eps < 1e-10 else _FLOOR_IN_SINGLE)
-        return largest / total, 1 / (largest * unit * max(self.caution / _MOST_CAUTION, 1.0))
+        return largest / total, 1 / (largest * unit * max(self.caution / self._most_caution, 1.0))
 
     def solve(self, s: np.ndarray) -> np.ndarray:
         self._inverses = self._inverses or [self._inverse(i) for i in range(self._count)]
@@ -165,54 +167,69 @@ class TransformMetric(Metric):
         return n + max(_SHORTEST_EPOCH, int(_EPOCH_SHARE * n))
 
     def retune(self, n: int, sums: np.ndarray, w: np.ndarray, s: np.ndarray) -> None:
-        count, limit = self._count, math.log(_LIMIT) * ((n + 5) / 10) ** -_LIMIT_FADE
+        count, trust = self._count, ((n + 5) / 10) ** -_FADE
+        limit = math.log(_LIMIT) * trust
         with np.errstate(all="ignore"):
-            change = np.nan_to_num(_STEP_GAIN * np.log(self._wanted_steps(sums) / self.steps[count:]))
+            change = np.nan_to_num(np.log(self._wanted_steps(sums, trust) / self.steps)[count:])
+        if self._residuals.are_rounding(sums, 0.0):  # the moves then say nothing
+            change[:] = 0
         widest = self.lifting.form.eps**-_WIDEST_RANGE
         first, steps = self.first_steps[count:], self.steps[count:] * np.exp(change.clip(-limit, limit))
         self.steps[count:] = steps.clip(first / widest, first * widest)
 
         shortfall = _CAUTION_RATE * (_AIMED_DEPTH - self.depths / self.cuts)
         caution = self.caution * math.exp(min(max(shortfall, -limit / 5), limit / 2))
-        self.caution = min(max(caution, _LEAST_CAUTION), max(self.caution, _MOST_CAUTION))
+        self.caution = min(max(caution, _LEAST_CAUTION), max(self.caution, self._most_caution))
         self.depths, self.cuts, self._inverses = 0.0, 0, []
 
-    def _wanted_steps(self, sums: np.ndarray) -> np.ndarray:
+    def _wanted_steps(self, sums: np.ndarray, trust: float) -> np.ndarray:
         """The dual steps that make the epoch's move shortest in the metric: ``|dual move| / |primal move|``.
 
         The primal move is measured in the block's part of ``M``, and not by its image. A mask's image may stand
         still while the unknown moves, and its step would then grow until it was all of ``M``.
         """
-        form, ruler, count, output = self.lifting.form, self._ruler, self._count, self.backend.output
+        count, nodes = self._count, self.steps.size
+        unknowns, blocks, squares, duals = self._moves()
+        ratios = duals / np.sqrt(np.bincount(blocks, squares, nodes)) / self.steps
+
+        # The residual of a quadratic is measured against its data, and is always the first to be small.
+        relative = np.concatenate([self._residuals.relative(sums), np.zeros(nodes - len(sums))])
+        of_duals = _largest(unknowns, (relative * ~self._is_quadratic)[blocks] * (blocks >= count), count)
+        lags = _largest(blocks, of_duals[unknowns], nodes) / _largest(blocks, relative[unknowns], nodes)
+        leaning = np.where(lags > 0, lags, 1.0).clip(1e-4, 1e4) ** _LEANING
+        wanted = self.steps * np.where(self._is_quadratic, _QUADRATIC * ratios, leaning * ratios**trust)
+
+        wanted[:count] = 1
+        budgets = np.bincount(unknowns, np.nan_to_num(wanted[blocks] * squares), count)
+        return np.maximum(wanted, _LEAST_SHARE / _largest(blocks, squares / budgets[unknowns], nodes))
+
+    def _moves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The moves since the last call, none of which is below its rounding error.
+
+        For each summand of ``M``: its unknown, its block, and the squared primal move. Then each dual move.
+        """
+        form, ruler, output = self.lifting.form, self._ruler, self.backend.output
         move, rounding = np.subtract(output, self.last_output, out=self.last_output), 4 * form.eps
-        squares = np.zeros(len(form.blocks))
+        summands, duals = [], np.zeros(len(form.blocks))
         for i, (block, basis) in enumerate(zip(form.primal, self._found().bases, strict=True)):
             power = basis.power(block.view(move) / ruler.unit(i))
             power += (rounding * ruler.length(i, block.view(output))) ** 2 / power.size
-            for node, gain, values in self._summands(i):
-                squares[node] += gain * float((power * values).sum())
-        duals = np.array(
-            [
-                ruler.steepness(k, block.view(move)) + rounding * ruler.steepness(k, block.view(output))
-                for k, block in enumerate(form.dual, count)
-            ]
-        )
+            summands += [(i, node, gain * (power * values).sum()) for node, gain, values in self._summands(i)]
+        for k, block in enumerate(form.dual, self._count):
+            duals[k] = ruler.steepness(k, block.view(move)) + rounding * ruler.steepness(
+                k, block.view(output)
+            )
         self.last_output[:] = output
-
-        relative = self._residuals.relative(sums)
-        lag = relative[count:].max(initial=0.0) / relative[:count].max()
-        leaning = np.clip(np.nan_to_num(lag, nan=1.0) ** _LEANING, 1 / _MOST_LEANING, _MOST_LEANING)
-        squares, component = squares[count:], self._component[count:]
-        shares = duals * np.sqrt(squares) * np.where(self._is_quadratic, _QUADRATIC, leaning)
-        return np.maximum(shares, _LEAST_SHARE * np.bincount(component, shares)[component]) / squares
+        unknowns, blocks, squares = np.array(summands).reshape(-1, 3).T
+        return unknowns.astype(np.intp), blocks.astype(np.intp), squares, duals
 
     def hints(self) -> dict[str, Any]:
         return {"changes": self.steps / self.first_steps, "caution": self.caution}
 
     def take_hints(self, hints: dict[str, Any]) -> None:
-        if np.shape(hints.get("changes")) == self.steps.shape:
+        if np.shape(hints.get("changes", ())) == self.steps.shape:
             self.steps[self._count :] = (self.first_steps * hints["changes"])[self._count :]
-            self.caution, self._inverses = min(hints["caution"], _MOST_CAUTION), []
+            self.caution, self._inverses = min(hints["caution"], self._most_caution), []
 
     def state(self) -> dict[str, Any]:
         return super().state() | ({} if self.spectra is None else {"spectra": self.spectra.state()})
@@ -222,3 +239,10 @@ class TransformMetric(Metric):
         if "spectra" in state:
             self.spectra = Spectra.restored(self.lifting.given, state["spectra"])
         self._inverses = []
+
+
+def _largest(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """The largest of 0 and the values in each group."""
+    out = np.zeros(count)
+    np.maximum.at(out, groups, values)
+    return out
