@@ -413,3 +413,15 @@ def test_pyproximal_can_use_it():
     smooth, x = square(B), np.ones((5, 6))
     np.testing.assert_allclose(smooth.prox(x, 3.0), (x + 3 * B.reshape(5, 6)) / 4, atol=1e-14)
     assert np.array_equal(smooth.grad(x), x - B.reshape(5, 6)) and smooth(B) == 0 and np.all(x == 1)
+
+
+@pytest.mark.parametrize("has_value", [True, False])
+def test_a_steep_loss_does_not_make_the_start_look_solved(has_value):
+    matrix, (gradient, value, _) = A * np.geomspace(0.03, 30, 6), LOSSES["poisson"]
+    smooth = Smooth(
+        lambda x: matrix.T @ gradient(matrix @ x), (lambda x: value(matrix @ x)) if has_value else None
+    )
+    x = cp.Variable(6)
+    least = cp.Problem(cp.Minimize(LOSSES["poisson"][2](A @ x))).solve(cp.CLARABEL)
+    result = pdba.solve(pdba.Problem(smooth), ZERO, niter=100)
+    assert not result.converged or value(matrix @ result.x) == pytest.approx(least, rel=1e-3)
