@@ -100,7 +100,7 @@ class Metric(Stateful, ABC):
 
     @abstractmethod
     def retune(self, n: int, sums: np.ndarray, w: np.ndarray, s: np.ndarray) -> None:
-        """Learn from the epoch that ended at iteration ``n``, with sums in the user's blocks and ``w = M^-1 s``."""
+        """Learn from the epoch up to iteration ``n``, by its sums in the user's blocks and ``w = M^-1 s``."""
 
     def hints(self) -> dict[str, Any]:
         """What it has learnt, for a solve that starts from this one's result."""

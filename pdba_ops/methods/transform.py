@@ -11,17 +11,20 @@ import numpy as np
 
 from ..backends import Backend
 from ..model.form import Form
-from .bases import Basis, unit_of
+from .bases import Basis, grid_of, unit_of
 from .lengths import Ruler
 from .preconditioned import Lifting, Metric
 from .residuals import Residuals
 from .scales import Scales
-from .spectra import PROBES, Spectra, Spectrum, probe
+from .spectra import PROBES, Spectra, probe
 
 __all__ = ["TransformMetric", "iteration_cost", "pays", "probe"]
 
-# The metric usually divides the iterations by this, once it has used up this many to find its steps.
-_GAIN, _SETTLING = 2.4, 20
+# The metric usually divides the iterations by this, on a grid with at least this side. The conditioning that
+# it removes grows with the side, by about this power.
+_GAIN, _LONG_SIDE, _SIDE_POWER = 2.4, 128, 0.65
+# The iterations that it needs to find its steps.
+_SETTLING = 20
 # Operators with no more entries in a row are stencils and masks, beside which a transform is too dear.
 _STENCIL = 7
 # What an iteration in this metric costs beside its transforms: once, for each real, and for each real of an f.
@@ -62,9 +65,9 @@ def pays(form: Form, diagonal: float, remaining: float) -> bool:
     """Whether to `probe`, with ``remaining`` iterations of cost ``diagonal`` to go. This takes no products."""
     if form.team.distributed or all(link.map.fill[0] <= _STENCIL for link in form.links):
         return False
-    if not any(Basis.of(form, i).axes for i in range(len(form.primal))):
-        return False
-    iterations = 3 * PROBES + _SETTLING + remaining / _GAIN
+    side = min(max(grid_of(form, i)) for i in range(len(form.primal)))
+    gain = _GAIN * min(side / _LONG_SIDE, 1.0) ** _SIDE_POWER
+    iterations = 3 * PROBES + _SETTLING + remaining / gain
     return iterations * iteration_cost(form, diagonal) < remaining * diagonal
 
 
@@ -113,9 +116,8 @@ class TransformMetric(Metric):
         return self.spectra
 
     def _summands(self, i: int) -> list[tuple[int, float, Any]]:
-        """Each block that unknown ``i`` reaches, with the ``gain`` and ``values`` that its step multiplies in M."""
-        own: list[Spectrum] = self._found().spectra[i]
-        caution = min(self.caution, self._most_caution)
+        """The blocks that unknown ``i`` reaches. Each adds its step times ``gain * values`` to ``M``."""
+        own, caution = self._found().spectra[i], min(self.caution, self._most_caution)
         summands = [
             (each.node, each.gain * self._overlap[each.node], each.diagonal + caution * each.leak)
             for each in own
