@@ -25,7 +25,7 @@ _CHUNK = 2**15
 
 
 class Part(NamedTuple):
-    """A block's value, the size of that without any constant, its bracket above, and its constraint's violation."""
+    """A block's value, its size without any constant, its bracket above, and its constraint's violation."""
 
     value: float
     size: float

@@ -25,6 +25,28 @@ _VAST = 1e9, 1e4
 _ROUNDING_ERRORS = 20
 
 
+def unreachable_domain(form: Form) -> tuple[Status, str] | None:
+    """Find a term that is infinite on its operator's empty rows, as a Poisson loss may be: no gap shows that."""
+    rows = {
+        j: np.zeros(block.size, bool)
+        for j, block in enumerate(form.dual)
+        if block.term.has_constraint and not block.term.is_indicator and not form.team.distributed
+    }
+    for link in form.links:
+        for branch in (each for each in link.branches if each.dual in rows):
+            sizes = link.into(branch).magnitudes(1)
+            rows[branch.dual] |= sizes is None or sizes.forward(np.ones(sizes.shape[1], sizes.domain)) > 0
+    for j, is_reached in rows.items():
+        term = None if is_reached.all() else form.dual[j].term.restricted(np.flatnonzero(~is_reached))
+        with np.errstate(all="ignore"):
+            if term is not None and term.value(np.zeros(term.size, term.dtype)) == math.inf:
+                return (
+                    Status.INFEASIBLE,
+                    f" (see {form.dual[j].name}, which is infinite where its operator gives 0)",
+                )
+    return None
+
+
 @dataclass
 class _Side:
     """Blocks, their nodes and typical lengths, the map to the other side, and the projection onto each one's set.
@@ -53,11 +75,11 @@ class Search:
         self.terms = [block.term.for_probing() for block in form.blocks]
 
     def run(self, budget: int, unbounded: bool = True) -> tuple[Status, str] | None:
-        """Spend up to ``budget`` products on each kind of proof. Return a status and its detail if there is one."""
+        """Spend up to ``budget`` products on each kind of proof. Return any status, with its detail."""
         try:
             with np.errstate(all="ignore"), self.form.team.together():
                 # An unbounded problem is feasible, so that has to be ruled out first.
-                if names := self._unreachable_rows() or self._prove(*self._sides(conjugate=False), budget):
+                if names := self._prove(*self._sides(conjugate=False), budget):
                     return Status.INFEASIBLE, f" (see {names})"
                 unbounded &= not all(
                     self.form.team.gather(all(term.least > -math.inf for term in self.terms))
@@ -67,22 +89,6 @@ class Search:
         except (ArithmeticError, ValueError):  # a prox that fails at extreme arguments proves nothing
             pass
         return None
-
-    def _unreachable_rows(self) -> str:
-        """Name a term that is infinite at 0 on empty rows, as a Poisson loss may be. No gap separates those."""
-        form, count = self.form, len(self.form.primal)
-        rows = {j: np.zeros(block.size) for j, block in enumerate(form.dual) if block.term.has_constraint}
-        for link in form.links if not form.team.distributed else ():
-            for branch in (each for each in link.branches if each.dual in rows):
-                sizes = link.into(branch).magnitudes(1)
-                rows[branch.dual] += (
-                    1 if sizes is None else sizes.forward(np.ones(sizes.shape[1], sizes.domain))
-                )
-        for j, sums in rows.items() if not form.team.distributed else ():
-            term = None if sums.all() else self.terms[count + j].restricted(np.flatnonzero(sums == 0))
-            if term is not None and term.value(np.zeros(term.size, term.dtype)) == math.inf:
-                return form.dual[j].name
-        return ""
 
     def _sides(self, conjugate: bool) -> list[_Side]:
         form, scales, ruler = self.form, self.scales, self.ruler
@@ -141,7 +147,7 @@ class Search:
         )
 
     def _try_own_direction(self, source: _Side, target: _Side, x: Vectors) -> np.ndarray | None:
-        """The output runs off along a separating direction. If that is a proof, return each block's share in it."""
+        """If the direction in which the output runs off is a proof, return each block's share in it."""
         pairs = zip(target.blocks, target.units, strict=True)
         direction = [np.multiply(block.view(self.backend.output), unit) for block, unit in pairs]
         weight = float(np.sqrt(self._inner(target, direction, direction)) @ target.lengths)

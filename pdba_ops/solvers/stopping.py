@@ -13,16 +13,17 @@ from ..methods.residuals import Progress
 from ..methods.state import Stateful
 from ..model.form import Form
 from .certificate import Certificate
-from .infeasibility import Search
+from .infeasibility import Search, unreachable_domain
 from .result import Status
 from .weak_directions import gain_from_violations, weak_error
 
 End = tuple[Status, str]
 
 # Proofs of infeasibility are considered at this iteration, and at each doubling.
-_FIRST_LOOK = 25
-# The counted nanoseconds that a factorisation may always take to check an answer.
-_CHEAP = 2e7
+# Growth by this factor between two looks prompts a search whatever the residuals.
+_FIRST_LOOK, _RUNAWAY = 25, 1e3
+# The counted nanoseconds that a factorisation may always take to check an answer, and the share of a long run.
+_CHEAP, _SHARE_OF_WORK = 2e7, 0.1
 # Matrices that cannot be factorised are searched for weak directions with this many products.
 _PRODUCTS = 50
 _SEARCH_PRODUCTS = 500
@@ -68,7 +69,7 @@ class Stopping(Stateful):
         self.form, self.method, self.progress = form, method, Progress()
         self.retry_at, self.retry_below, self.excess = 0, 0.0, 0.0
         self.certified, self.error = Progress(), math.inf  # the last certificate's, and its course
-        self.next_look, self.last_look = _FIRST_LOOK, np.full(4, np.nan)
+        self.next_look, self.last_look = _FIRST_LOOK, np.full((2, 2), np.nan)
         self.verdict: Verdict | None = None  # of the present output, if it has been examined
 
     def test(self, n: int, sums: np.ndarray, tol: float) -> End | None:
@@ -159,7 +160,7 @@ class Stopping(Stateful):
         """Matrices are always factorised where that fits. Stencils and probed operators only if it is cheap."""
         if self._has_matrices or self.method.metric == "factorised":
             return math.inf
-        return max(_CHEAP, self.method.work / 2)
+        return max(_CHEAP, _SHARE_OF_WORK * self.method.work)
 
     def _system_if_affordable(self) -> System | None:
         if self._system is None or self._system.factor_cost > self._budget():
@@ -189,14 +190,13 @@ class Stopping(Stateful):
         """Search for a proof each time the iteration count doubles, if an error stays while the iterate grows."""
         if n < self.next_look:
             return None
+        if self.next_look == _FIRST_LOOK and (end := unreachable_domain(self.form)):
+            return end
         count, self.next_look = len(self.form.primal), 2 * n
-        errors = [relative[count:].max(initial=0.0), relative[:count].max()]
-        last, now = (
-            self.last_look,
-            np.array([*errors, sums[count:, SUBGRADIENT].sum(), sums[:count, POINT].sum()]),
-        )
-        self.last_look = now
-        is_stuck = (np.maximum(now[:2], min(self.excess * tol, 1.0)) > np.maximum(0.7 * last[:2], tol)) & (
-            now[2:] > 1.5 * last[2:]
-        )
+        # For infeasibility, and for unboundedness: the error that would stay, and the side that would grow.
+        errors = np.array([relative[count:].max(initial=0.0), relative[:count].max()])
+        squares = np.array([sums[count:, SUBGRADIENT].sum(), sums[:count, POINT].sum()])
+        (last_errors, last_squares), self.last_look = self.last_look, np.array([errors, squares])
+        stays = np.maximum(errors, min(self.excess * tol, 1.0)) > np.maximum(0.7 * last_errors, tol)
+        is_stuck = (stays & (squares > 1.5 * last_squares)) | (squares > _RUNAWAY**2 * last_squares)
         return self._search().run(n // 2, bool(is_stuck[1])) if is_stuck.any() else None
