@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..backends import Backend
+from ..backends.sums import RESIDUAL
 from ..model.form import Form
 from .bases import Basis, grid_of, unit_of
 from .lengths import Ruler
@@ -39,8 +40,8 @@ _LIMIT, _FADE = 10.0, 0.3
 _LEAST_SHARE = 0.01
 # Steps stay within this share of the digits from the first ones.
 _WIDEST_RANGE = 0.8
-# Steps lean toward the side whose residual lags, by this power of the lag.
-_LEANING = 0.3
+# Steps lean toward the side whose residual lags, by this power of the lag, which counts up to this.
+_LEANING, _WIDEST_LAG = 0.3, 1e3
 # Distances understate the step of a quadratic, whose dual is only the image of the primal move.
 _QUADRATIC = 2.0
 # Caution follows the mean depth toward this, at this rate, and stays above this.
@@ -172,7 +173,7 @@ class TransformMetric(Metric):
         count, trust = self._count, ((n + 5) / 10) ** -_FADE
         limit = math.log(_LIMIT) * trust
         with np.errstate(all="ignore"):
-            change = np.nan_to_num(np.log(self._wanted_steps(sums, trust) / self.steps)[count:])
+            change = np.nan_to_num(np.log(self._wanted_steps(sums, s, trust) / self.steps)[count:])
         if self._residuals.are_rounding(sums, 0.0):  # the moves then say nothing
             change[:] = 0
         widest = self.lifting.form.eps**-_WIDEST_RANGE
@@ -184,7 +185,7 @@ class TransformMetric(Metric):
         self.caution = min(max(caution, _LEAST_CAUTION), max(self.caution, self._most_caution))
         self.depths, self.cuts, self._inverses = 0.0, 0, []
 
-    def _wanted_steps(self, sums: np.ndarray, trust: float) -> np.ndarray:
+    def _wanted_steps(self, sums: np.ndarray, s: np.ndarray, trust: float) -> np.ndarray:
         """The dual steps that make the epoch's move shortest in the metric: ``|dual move| / |primal move|``.
 
         The primal move is measured in the block's part of ``M``, and not by its image. A mask's image may stand
@@ -194,16 +195,30 @@ class TransformMetric(Metric):
         unknowns, blocks, squares, duals = self._moves()
         ratios = duals / np.sqrt(np.bincount(blocks, squares, nodes)) / self.steps
 
-        # The residual of a quadratic is measured against its data, and is always the first to be small.
-        relative = np.concatenate([self._residuals.relative(sums), np.zeros(nodes - len(sums))])
-        of_duals = _largest(unknowns, (relative * ~self._is_quadratic)[blocks] * (blocks >= count), count)
-        lags = _largest(blocks, of_duals[unknowns], nodes) / _largest(blocks, relative[unknowns], nodes)
-        leaning = np.where(lags > 0, lags, 1.0).clip(1e-4, 1e4) ** _LEANING
+        leaning = self._lags(sums, s, unknowns, blocks) ** _LEANING
         wanted = self.steps * np.where(self._is_quadratic, _QUADRATIC * ratios, leaning * ratios**trust)
 
         wanted[:count] = 1
         budgets = np.bincount(unknowns, np.nan_to_num(wanted[blocks] * squares), count)
         return np.maximum(wanted, _LEAST_SHARE / _largest(blocks, squares / budgets[unknowns], nodes))
+
+    def _lags(self, sums: np.ndarray, s: np.ndarray, unknowns: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+        """For each block, the worst residual that longer steps at its unknowns reduce, over theirs."""
+        form, count, nodes = self.lifting.form, self._count, self.steps.size
+        # An unknown's residual includes its distance from the prox of f, which belongs to the other side.
+        stationary = sums.copy()
+        stationary[:count, RESIDUAL] = [
+            self._ruler.steepness(i, block.view(s)) ** 2 for i, block in enumerate(form.primal)
+        ]
+        relative, primal = self._residuals.relative(sums), self._residuals.relative(stationary)[:count]
+        dual = np.concatenate(
+            [np.zeros(count), relative[count:], (relative[:count] - primal)[self.lifting.moved]]
+        )
+        dual[self._is_quadratic] = 0  # measured against the data, it is always the first to be small
+        worst = _largest(blocks, _largest(unknowns, dual[blocks], count)[unknowns], nodes)
+        # Residuals above 1 have no meaningful size.
+        lags = worst.clip(max=1) / _largest(blocks, primal[unknowns], nodes).clip(max=1)
+        return np.where(lags > 0, lags, 1.0).clip(1 / _WIDEST_LAG, _WIDEST_LAG)
 
     def _moves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The moves since the last call, none of which is below its rounding error.
