@@ -144,6 +144,9 @@ class FactorisedMetric(Metric):
         sigma = self.curvature[self._group] * roots**2
         change = np.abs(np.log(sigma / self.by_entry)).max(initial=0.0)
         if self.regularisation != before or change > math.log(_NOTABLE):
+            # Or else what is left of v - b* would throw x far where a step has shrunk.
+            v = backend.iterate[size:]
+            v += (duals - v) * np.maximum(1 - sigma / self.by_entry, 0)
             self.by_entry = sigma
             self._factorise()
 

@@ -17,6 +17,8 @@ _NEAR = 1e-2
 # Lengths are corrected if they are this many times too long, at two looks that agree within this factor.
 # The misfit of an exact fit keeps falling, and says nothing of the scales.
 _NOTABLE, _AGREEMENT = 100.0, 2.0
+# A bound this many lengths away is idle.
+_IDLE = 1000.0
 _ROUNDING_ERRORS = 1000
 
 
@@ -63,7 +65,7 @@ def _ratios(ruler: Ruler, scales: Scales) -> np.ndarray:
             slack = np.minimum(z.real - lower, np.subtract(upper, z.real, out=z.real), out=z.real)
             slack[np.isinf(slack)] = 0
             from_bounds[index] = ruler.length(index, slack)
-    from_bounds[from_bounds > scales.length] = 0
+    from_bounds[from_bounds > _IDLE * scales.length] = 0
     by_data, by_bounds, rounding = (
         graph.over_component(np.maximum, each / scales.length, 0.0)
         for each in (from_data, from_bounds, _ROUNDING_ERRORS * form.eps * scales.size)

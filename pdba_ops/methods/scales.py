@@ -124,8 +124,8 @@ def _lengths(ruler: Ruler, graph: Graph, data: dict[int, Data], start: np.ndarra
     if not varying.any() and not is_measured.any():
         # A bound may be idle, so it counts only where there is nothing better.
         bounds = np.array([_extent(ruler, index) for index in range(graph.nodes)])
-        least, size = suggested(bounds, np.minimum), np.maximum(size, suggested(bounds, np.maximum))
-        length = np.maximum(length, np.sqrt(least) * np.sqrt(size))
+        least, most = suggested(bounds, np.minimum), np.maximum(size, suggested(bounds, np.maximum))
+        length = np.maximum(length, np.sqrt(least) * np.sqrt(most))
     padding = np.zeros(graph.nodes - count)
     while (missing := length == 0).any():  # an unknown without data matches those that it is added to
         matched = suggested(graph.load(np.concatenate([length, padding])), np.maximum)

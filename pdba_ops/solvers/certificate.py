@@ -159,10 +159,9 @@ class Certificate:
     def _stationarity(self, i: int) -> float:
         """``<s, x>``, where a baseline under the data does not count as a distance that x might be off by."""
         scales, length = self.scales, self.reach[i]
-        has_baseline = scales.size[i] > FAR * scales.length[i] and length > FAR * scales.length[i]
-        return abs(self.ruler.inner(i, self.s[i], self.x[i])) * (
-            FAR * scales.length[i] / length if has_baseline else 1
-        )
+        is_on_baseline = scales.has_baseline[i] and FAR * scales.length[i] < length < FAR * scales.size[i]
+        share = FAR * scales.length[i] / length if is_on_baseline else 1.0
+        return share * abs(self.ruler.inner(i, self.s[i], self.x[i]))
 
     def arguments(self) -> list[np.ndarray]:
         """Every block's argument. This takes another product."""
@@ -204,7 +203,9 @@ class Certificate:
 
     def rounding(self) -> float:
         """What rounding alone may add to `gap`."""
-        errors = self.form.eps * (self.reach + self.scales.length)
+        eps, scales = self.form.eps, self.scales
+        # The data are not to blame for the rounding of a point that has run far beyond them.
+        errors = eps * (np.minimum(self.reach, scales.size / math.sqrt(eps)) + scales.length)
         steepness = 10 * self.scales.length / self._steps
         return float(
             10 * (self.sensitivities(errors).sum() + steepness @ errors) + 100 * self.form.eps * self.size

@@ -141,7 +141,10 @@ class Constraints:
             return magnitudes(index)
         rows = np.zeros(self.form.blocks[index].size, self.form.real_dtype)
         for link, branch in self._links[index]:
-            sizes, own = link.into(branch).magnitudes(1), magnitudes(link.primal)
+            sizes, own = (
+                link.into(branch).magnitudes(1),
+                magnitudes(link.primal).astype(rows.dtype, copy=False),
+            )
             rows += self._probed(link, branch, own) if sizes is None else sizes.forward(own)
         typical = self.ruler.length(index, rows) or self.scales.length[index]
         np.copyto(rows, typical * self.ruler.entry(index), where=rows == 0, casting="same_kind")

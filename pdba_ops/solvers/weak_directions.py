@@ -19,8 +19,11 @@ _LINEAR_SHARE = 0.1
 # The model's kinks and walls are rounded off over this share of a typical entry.
 _ROUNDED = 0.1
 # A set that states no bounds holds x in some directions only, so its wall counts as this many times farther.
-_UNKNOWN_WALL = 1e4
-_REGULARISATION = 1e-13
+_UNKNOWN_WALL = 1e5
+# The share of its diagonal that is added to M, in double and in single precision. Weaker directions stay hidden.
+_REGULARISATION, _MENDING_REGULARISATION = (1e-13, 1e-7), (1e-13, 1e-10)
+# A relative violation that no weak direction could magnify.
+_NEGLIGIBLE = 1e-12
 
 Vectors = list[np.ndarray]
 
@@ -49,7 +52,7 @@ def weak_error(
     curvatures = [_curvature(certificate, *each) for each in enumerate(certificate.arguments())]
     if factors is None:
         return error(_by_products(certificate, curvatures, products, lambda found: error(found) > allowed))
-    solve, _ = factors.factorise(on_reals(form.blocks, curvatures), _regularisation(form.eps))
+    solve, _ = factors.factorise(on_reals(form.blocks, curvatures), _REGULARISATION[form.eps > 1e-10])
     s = _flat(certificate.s)
     return error(abs(float(s @ solve(s))))
 
@@ -98,7 +101,10 @@ def gain_from_violations(certificate: Certificate, system: Callable[[], System |
     """What the objective may owe to small violations, if it would take a long move to mend them."""
     form, count, scales = certificate.form, len(certificate.x), certificate.scales
     uneven = {count + each.dual for link in form.links if not link.map.is_uniform for each in link.branches}
-    if all(certificate.parts[j].violation.is_rounding for j in uneven) or (factors := system()) is None:
+    if (
+        all(certificate.parts[j].violation.overall < _NEGLIGIBLE for j in uneven)
+        or (factors := system()) is None
+    ):
         return 0.0
     arguments, terms = certificate.arguments()[count:], certificate.terms[count:]
     outside = [z - term.project(z) for z, term in zip(arguments, terms, strict=True)]
@@ -118,19 +124,17 @@ def _mending_move(certificate: Certificate, system: System, outside: Vectors, ro
         certificate.scales.length,
     )
     weights = [
-        each * (not certificate.parts[j].violation.is_rounding) / (length[j] * ruler.unit(j)) ** 2
+        each * (certificate.parts[j].violation.overall >= _NEGLIGIBLE) / (length[j] * ruler.unit(j)) ** 2
         for j, each in enumerate(rows, count)
     ]
     if not any(np.any(each) for each in weights):
         return 0.0
-    solve, _ = system.factorise(on_reals(form.blocks, [0.0] * count + weights), _regularisation(form.eps))
+    solve, _ = system.factorise(
+        on_reals(form.blocks, [0.0] * count + weights), _MENDING_REGULARISATION[form.eps > 1e-10]
+    )
     gradients = [(weight * each).astype(each.dtype) for weight, each in zip(weights, outside, strict=True)]
     move = solve(_flat(ruler.adjoints(gradients))).astype(form.real_dtype)
     return max(ruler.length(i, block.view(move)) / length[i] for i, block in enumerate(form.primal))
-
-
-def _regularisation(eps: float) -> float:
-    return _REGULARISATION if eps < 1e-10 else 1e-6
 
 
 def _flat(blocks: Vectors) -> np.ndarray:
