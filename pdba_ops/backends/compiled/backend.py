@@ -122,6 +122,8 @@ class CompiledBackend(KernelsOutsideTheCut):
         self._settle()
         self._w.waiting.fill(r)
         self._w.last_steps[...], self._is_waiting = self._steps, True
+        if self._forward is not None:
+            self._forward.relax(self, r)
 
     def refresh_ltv(self) -> None:
         self._settle()
@@ -144,7 +146,7 @@ class CompiledBackend(KernelsOutsideTheCut):
             self._pass(self._schedule.primal[i], FUSED if t is None else ARGUMENT, plan.length, given=t)
             self._w.waiting[i] = 0
             if t is not None:
-                block.view(self._next)[...] = block.prox(t.view(block.dtype), self._step_of(i))
+                block.view(self._next)[...] = self._prox_in_cut(i, t.view(block.dtype), self._step_of(i))
 
     def _step_of(self, index: int) -> Any:
         step, factors = self._steps.item(index), self.entry_steps[index]
@@ -152,7 +154,7 @@ class CompiledBackend(KernelsOutsideTheCut):
 
     def dual_prox(self, steps: np.ndarray, at: int) -> None:
         count = len(self.form.primal)
-        self._steps[count:] = steps[count:]
+        self._steps[count:], self._at = steps[count:], at
         self._keep(at)
         self._count(1 if at == OUTPUT else 2, 0)
         if self._schedule.sweep is None:
@@ -188,10 +190,8 @@ class CompiledBackend(KernelsOutsideTheCut):
             self._pass(jobs, FUSED if t is None else ARGUMENT, plan.length, image=image, given=t)
             self._w.waiting[k] = 0
             if t is not None:
-                b = self._reals(
-                    block.prox(t.view(block.dtype), 1 / self._step_of(k)), block.size, block.dtype
-                )
-                self._pass(jobs, FINISH, plan.length, given=b)
+                b = self._prox_in_cut(k, t.view(block.dtype), 1 / self._step_of(k), self._next[plan.span])
+                self._pass(jobs, FINISH, plan.length, given=self._reals(b, block.size, block.dtype))
 
     def _own_sums(self) -> np.ndarray:
         if self._schedule.sweep is None:

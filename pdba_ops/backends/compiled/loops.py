@@ -68,6 +68,11 @@ def residuals(w: Any) -> Any:
 
 
 @_operation
+def shortfall(w: Any) -> float:
+    return 0.0
+
+
+@_operation
 def relax(w: Any, r: float) -> None:
     for index in range(w.block_count):
         w.waiting[index], w.last_steps[index] = r, w.steps[index]

@@ -193,6 +193,8 @@ def _formula_tiles(formula: Formula, start: int, stop: int, dtype: np.dtype, poo
         point(workspace.FIRST + column, parameter, role, stride)
     if np.any(formula.slope):
         tiles[:, workspace.SLOPE_STRIDE] = point(workspace.SLOPE, formula.slope, VALUE, stop - start)
+    if np.any(formula.origin):
+        tiles[:, workspace.ORIGIN_STRIDE] = point(workspace.ORIGIN, formula.origin, VALUE, stop - start)
     if formula.ridge:
         tiles[:, workspace.RIDGE] = pool.add(np.array([formula.ridge]))
         tiles[:, workspace.CENTRE_STRIDE] = point(workspace.CENTRE, formula.centre, VALUE, stop - start)

@@ -15,6 +15,8 @@ from .workspace import (
     IS_COMPLEX,
     KIND,
     LENGTH,
+    ORIGIN,
+    ORIGIN_STRIDE,
     RIDGE,
     ROWS,
     SECOND,
@@ -89,8 +91,8 @@ def short_prox(t: Values, tau: Values, j: int, n: int, kind: int, first: Pointer
 
 @inlined
 def has_extras(tile: Pointer) -> bool:
-    """Whether a ridge or a linear term is added to the tile's formula."""
-    return (tile[RIDGE] | tile[SLOPE]) != 0
+    """Whether the tile's formula has a ridge, a linear term or an origin."""
+    return (tile[RIDGE] | tile[SLOPE] | tile[ORIGIN]) != 0
 
 
 @helper
@@ -101,7 +103,8 @@ def _prox_row(values: Pointer, steps: Pointer, tile: Pointer) -> None:
     if kind == POISSON:
         for j in range(n):  # entry by entry, in double precision
             x, scaled = np.float64(values[j]), np.float64(steps[j]) * first[j]
-            poisson(values, j, x, scaled, np.float64(second[j]), np.float64(third[j]))
+            if second[j] < np.inf:  # or else the count is missing
+                poisson(values, j, x, scaled, np.float64(second[j]), np.float64(third[j]))
         return
     for j in range(0, n, LANES):
         t, tau = load(values, j, n), load(steps, j, n)
@@ -157,6 +160,15 @@ def _fold_extras(values: Pointer, stride: int, tile: Pointer, steps: Pointer) ->
 
 
 @helper
+def _add_origin(values: Pointer, stride: int, tile: Pointer, sign: float) -> None:
+    n = tile[LENGTH]
+    for row in range(tile[ROWS] if tile[ORIGIN] else 0):
+        own, origin = at(values, row * stride), at(pointer(tile[ORIGIN], values), row * tile[ORIGIN_STRIDE])
+        for j in range(0, n, LANES):
+            store(own, j, n, load(own, j, n) + sign * load(origin, j, n))
+
+
+@helper
 def prox_tile(
     values: Pointer, stride: int, tile: Pointer, step: float, factors: Pointer, inverted: bool, spare: Pointer
 ) -> None:
@@ -170,10 +182,13 @@ def prox_tile(
         store(spare, j, n, 1 / tau if inverted else tau)
     if has_extras(tile):
         _fold_extras(values, stride, tile, spare)
+    _add_origin(values, stride, tile, -1.0)
     if tile[KIND] != GROUPS:
         _prox_row(values, spare, tile)
-        return
-    group_factors(spare, values, stride, tile, step, spare)
-    for row in range(tile[ROWS]):
-        for j in range(0, n, LANES):
-            store(at(values, row * stride), j, n, load(at(values, row * stride), j, n) * load(spare, j, n))
+    else:
+        group_factors(spare, values, stride, tile, step, spare)
+        for row in range(tile[ROWS]):
+            own = at(values, row * stride)
+            for j in range(0, n, LANES):
+                store(own, j, n, load(own, j, n) * load(spare, j, n))
+    _add_origin(values, stride, tile, 1.0)

@@ -13,7 +13,8 @@ from numba.extending import NativeValue, infer_getattr, models, register_model, 
 
 # The columns of a task: a tile, its prox, and what to do on it. Parameters are addresses, and 0 where absent.
 START, LENGTH, ROWS, STRIDE, KIND, IS_COMPLEX, FIRST, SECOND, THIRD = range(9)
-RIDGE, SLOPE, SLOPE_STRIDE, CENTRE, CENTRE_STRIDE, PASS, BLOCK, SUM_ROW, TASK_COLUMNS = range(9, 18)
+RIDGE, SLOPE, SLOPE_STRIDE, CENTRE, CENTRE_STRIDE, ORIGIN, ORIGIN_STRIDE = range(9, 16)
+PASS, BLOCK, SUM_ROW, TASK_COLUMNS = range(16, 20)
 PRIMAL, DUAL, STATIONARITY = range(3)
 # The columns of a block: its place in the flat vector, its rows of ``links``, its first row of ``tile_sums``,
 # and the address of the factors on its step.
