@@ -80,10 +80,17 @@ def factorising_pays(
 
 
 def may_leave_diagonal(form: Form) -> bool:
-    """Other metrics do not run on MPI, and multiply the calls of a gradient whose entries depend on each other."""
+    """Other metrics do not run on MPI, and multiply the calls of a gradient with its matrix inside."""
+    behind = {
+        len(form.primal) + each.dual
+        for link in form.links
+        if not link.map.is_identity
+        for each in link.branches
+    }
     return not form.team.distributed and not any(
         block.term.takes_forward_steps and block.term.admissible_steps(np.ones(block.size)) is None
-        for block in form.blocks
+        for index, block in enumerate(form.blocks)
+        if index not in behind
     )
 
 
