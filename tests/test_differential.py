@@ -27,11 +27,40 @@ def test_a_hundred_problems_converge_and_no_status_is_false():
     assert np.mean([result.converged for result in judged]) >= 0.95
 
 
-@pytest.mark.parametrize("mode", [mode for mode in MODES if mode != "solve"])
+@pytest.mark.parametrize("mode", [mode for mode in MODES if mode not in ("solve", "pdba")])
 def test_no_status_is_false_in_other_modes(mode):
     trials = outcomes(range(100, 112), mode, niter=1000)
     assert false_statuses(trials) == []
-    assert any(result.converged for _, result, _ in trials)
+    assert sum(result.converged for _, result, _ in trials) >= 8
+
+
+@pytest.mark.parametrize(
+    ("mode", "options"), [("pdba", {"tol": 1e-2, "balance": True}), ("solve", {"metric": "diagonal"})]
+)
+def test_no_status_is_false_with_slower_methods(mode, options):
+    cases = [generate(seed, mode) for seed in range(100, 112)]
+    results = [solve(case, niter=400, **options) for case in cases]
+    assert not any(judge(*pair, options.get("tol", 1e-4)).false for pair in zip(cases, results, strict=True))
+    assert any(result.converged for result in results)
+
+
+@pytest.mark.parametrize(
+    ("seed", "mode"),
+    [
+        (494, "solve"),  # uneven rows behind a user-defined operator
+        (1351, "solve"),  # a weak direction beside a half-space
+        (2060, "solve"),  # unbounded, with data that look like a baseline
+        (255, "solve"),  # an exact fit with a tiny idle bound
+        (260, "solve"),  # data without any variation
+        (1625, "solve"),  # a single bound that keeps x from 0
+        (165, "user-prox"),  # projections by a very short prox step
+        (223, "float32"),  # a huge idle bound as the only scale
+    ],
+)
+def test_problems_that_once_misled_the_solver(seed, mode):
+    ((case, result, verdict),) = outcomes([seed], mode, niter=1000)
+    assert verdict.false is None
+    assert result.converged == (case.expected == "solvable")
 
 
 @pytest.fixture(scope="module")

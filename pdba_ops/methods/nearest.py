@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.sums import RESIDUAL, SUBGRADIENT
+from ..model.fingerprint import fingerprint, is_same_problem
 from ..model.form import Form
 from ..terms import with_ridge
 from .base import Backends, Method, Signal
@@ -19,13 +20,13 @@ _SHRINK = 0.1
 _CHECK_EVERY = 5
 # Stages agree if they differ by at most this many times tol. Each is solved to this share of its difference.
 _AGREEMENT, _INEXACT = 10.0, 0.03
+# After that, x may move by this many times tol.
+_DRIFT = 2.0
 # A stage may end this factor short of its accuracy, once it has stalled for this many iterations.
 _NEARLY, _PATIENCE = 30.0, 20
 # A start that is all but a minimiser counts as this share of the problem's length away.
 # From the second share on, it is far.
 _LEAST_DISTANCE, _FAR = 1e-3, 1e-2
-# A stage from an earlier run's result has this many iterations to prove that it is still solved.
-_TRIAL = 10
 
 
 class Nearest(Method):
@@ -50,7 +51,6 @@ class Nearest(Method):
         "shrink",
         "dual_factor",
         "first_weight",
-        "hinted",
         "is_lost",
     )
 
@@ -68,7 +68,7 @@ class Nearest(Method):
         self.gradients = np.zeros(len(form.primal))  # the length of the added term's, for each unknown
         # Once a stage is done, the factors on the weight and on the duals for the next.
         self.is_done, self.shrink, self.dual_factor = False, _SHRINK, 1.0
-        self.first_weight, self.hinted, self.is_lost = 0.0, False, False
+        self.first_weight, self.is_lost = 0.0, False
         if state is not None:
             self.weight: float = state["weight"]
             self.splitting = Splitting(self._regularised(), start, backends, settings, state["splitting"])
@@ -131,9 +131,6 @@ class Nearest(Method):
         if self.is_done:
             self.stage += 1
             self._enter(self.shrink * self.weight, self.dual_factor)
-        elif self.hinted and self.n >= _TRIAL:
-            self.stage, self.change, self.doubt, self.hinted = 0, math.inf, math.inf, False
-            self._enter(self.first_weight, 1.0)
         self.signal = None
         sums = self.splitting.advance(
             1 if self.n < _CHECK_EVERY else min(most, _CHECK_EVERY - self.n % _CHECK_EVERY)
@@ -161,7 +158,7 @@ class Nearest(Method):
         share = self.weight * distance * spans.max() / energy  # the added term's, in the gradients
         has_stalled = self.progress.has_stalled(self.n, worst, _PATIENCE)
 
-        if (self._agrees(tol) and change <= _AGREEMENT * tol and not self.hinted) or self.is_lost:
+        if (self._agrees(tol) and change <= _DRIFT * tol) or self.is_lost:
             # All that is left is to take the added term's gradient out of the residuals.
             self.signal = Signal.EXHAUSTED if self.is_lost else Signal.SETTLED
             if (worst < max(0.1 * share, tol) or has_stalled) and share > eps**2:
@@ -176,21 +173,20 @@ class Nearest(Method):
 
     def _compare(self, change: float, error: float, share: float, tol: float) -> None:
         """Take note of a stage that differs from the last by ``change``, and was solved to ``error``."""
-        if self.hinted:
-            self.change, self.hinted = max(self.change, change), False
-        elif self.stage:
+        if self.stage:
             self.change, self.doubt = change, min(max(self.shrink * change, error), self.doubt + change)
         if self._agrees(tol):
             self.signal = Signal.SETTLED
             return
         self.is_lost = share < self.form.eps
         # Far above rounding, a long stride cannot skip the stages that would have agreed.
-        self._end_stage(_SHRINK**2 if share > self.form.eps**0.25 and self.change > 0.1 else _SHRINK)
+        is_far = share > self.form.eps**0.25 and self.change > 0.1
+        self._end_stage(_SHRINK**2 if is_far else _SHRINK, duals_shrink=not self.scales.energy.any())
 
     def _agrees(self, tol: float) -> bool:
         return self.change <= _AGREEMENT * tol and self.doubt <= _NEARLY * tol
 
-    def _end_stage(self, shrink: float, duals_shrink: bool = False) -> None:
+    def _end_stage(self, shrink: float, duals_shrink: bool) -> None:
         """Duals that answer the added term alone, as in a feasibility problem, shrink with it."""
         self.is_done = shrink * self.weight > self.form.eps**2 * 1e-8 * self.first_weight
         self.shrink, self.dual_factor = shrink, shrink if duals_shrink else 1.0
@@ -229,16 +225,23 @@ class Nearest(Method):
         )
 
     def hints(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("weight", "stage", "change", "doubt")}
-        return self.splitting.hints() | {"nearest": own | {"centre": self._checksum()}}
+        hints = self.splitting.hints()
+        if self.signal is Signal.SETTLED:
+            hints["nearest"] = {name: getattr(self, name) for name in ("weight", "stage", "change", "doubt")}
+            hints["nearest"] |= {"centre": self._checksum(), "problem": fingerprint(self.form)}
+        return hints
 
     def take_hints(self, hints: dict[str, Any]) -> None:
-        """Try the last stage of a search from the same centre. Any other tells nothing of the first stages."""
-        own = hints.get("nearest")
+        """Go on with a finished search of this problem from this centre. Any other starts from the first stage."""
         if self.weight:
-            if own is None or not own["weight"] or own["centre"] != self._checksum():
+            own = hints.get("nearest")
+            if (
+                own is None
+                or own["centre"] != self._checksum()
+                or not is_same_problem(self.form, own["problem"])
+            ):
                 return
-            self.stage, self.change, self.doubt, self.hinted = own["stage"], own["change"], own["doubt"], True
+            self.stage, self.change, self.doubt = own["stage"], own["change"], own["doubt"]
             self.last[:] = self.backend.iterate[: self.last.size]
             self._enter(own["weight"], 1.0)
         self.splitting.take_hints(hints)

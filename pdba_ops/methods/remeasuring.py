@@ -47,7 +47,7 @@ class Remeasuring(Stateful):
 
 
 def _ratios(ruler: Ruler, scales: Scales) -> np.ndarray:
-    """The largest ratio among connected blocks. Bounds count where nothing else does, unless they are idle."""
+    """The largest ratio among connected blocks. Bounds without a cost count only where nothing else does."""
     form, graph = ruler.form, scales.graph
     x = [block.view(ruler.backend.output) for block in form.primal]
     from_data, from_bounds = np.zeros((2, len(form.blocks)))
@@ -66,6 +66,7 @@ def _ratios(ruler: Ruler, scales: Scales) -> np.ndarray:
             slack[np.isinf(slack)] = 0
             from_bounds[index] = ruler.length(index, slack)
     from_bounds[from_bounds > _IDLE * scales.length] = 0
+    from_data += from_bounds * (scales.energy > 0)
     by_data, by_bounds, rounding = (
         graph.over_component(np.maximum, each / scales.length, 0.0)
         for each in (from_data, from_bounds, _ROUNDING_ERRORS * form.eps * scales.size)

@@ -54,8 +54,11 @@ class Residuals:
         share = np.maximum(share, np.minimum(resolved, 1.0))
         self.least = share * np.where(self.is_primal, scales.weakest / scales.length, scales.length)
 
-    def equations(self, sums: np.ndarray) -> Equations:
-        """``sums`` has the shape (blocks, columns), or (cuts, blocks, columns)."""
+    def equations(self, sums: np.ndarray, floored: bool = True) -> Equations:
+        """``sums`` has the shape (blocks, columns), or (cuts, blocks, columns).
+
+        Unless ``floored``, gradients are not counted as negligible just because the scales expect larger ones.
+        """
         residual, point, subgradient, coupled = (
             np.sqrt(sums[..., column]) for column in range(RESIDUAL, STEP)
         )
@@ -67,12 +70,13 @@ class Residuals:
         usual = 0.1 * self.graph.load(np.where(primal, np.minimum(point, self.length), subgradient))
         own = np.where(primal, point / step, subgradient / step + point)
         rounding = self.eps * (own + self.graph.load(np.where(primal, 0.0, step * point)))
-        return Equations(residual, largest, np.maximum(usual, self.least), rounding)
+        least = self.least if floored else self.least * np.where(primal, self.eps, 1.0)
+        return Equations(residual, largest, np.maximum(usual, least), rounding)
 
-    def relative(self, sums: np.ndarray) -> np.ndarray:
+    def relative(self, sums: np.ndarray, floored: bool = True) -> np.ndarray:
         """The relative residual of each block."""
         with np.errstate(over="ignore"):
-            return self.equations(sums).relative(self.eps)
+            return self.equations(sums, floored).relative(self.eps)
 
     def are_rounding(self, sums: np.ndarray, tol: float) -> bool:
         """Whether every block that misses ``tol`` is down at its rounding error."""

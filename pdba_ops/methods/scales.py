@@ -99,7 +99,10 @@ def _lengths(ruler: Ruler, graph: Graph, data: dict[int, Data], start: np.ndarra
     for index, each in data.items():
         sizes[index], variations[index] = each.size, each.variation
     for index, left in fit_baseline(ruler, data).left.items() if data else ():
-        if left < 0.1 * variations[index] and left > 100 * form.eps * sizes[index]:
+        is_telling = (
+            ruler.total(index, np.sum(np.broadcast_to(data[index].known, data[index].values.shape)))[0] > 3
+        )
+        if is_telling and 100 * form.eps * sizes[index] < left < 0.1 * variations[index]:
             variations[index] = left
 
     def suggested(by_block: np.ndarray, extreme: np.ufunc) -> np.ndarray:
@@ -171,6 +174,8 @@ def _slope(ruler: Ruler, index: int, radius: float) -> float:
     try:
         for sign in (1, -1):  # a one-sided penalty may be flat where the first point falls
             x = ruler.noise(index, sign * radius)
+            if term.takes_forward_steps and (found := _tempered_slope(ruler, index, centre, x)):
+                return found
             x += centre
             x = term.project(x)
             gradient = term.gradient(x)
@@ -184,6 +189,19 @@ def _slope(ruler: Ruler, index: int, radius: float) -> float:
     except Exception:  # the first iteration reports a prox that fails
         pass
     return 0.0
+
+
+def _tempered_slope(ruler: Ruler, index: int, centre: Any, offset: np.ndarray) -> float:
+    """The slope at ``centre + offset``, extrapolated from nearer by where it grows as fast as ``exp`` does."""
+    term, found = ruler.form.blocks[index].term, math.inf
+    for shrink in 10.0 ** np.arange(16):
+        if (gradient := term.gradient((centre + offset / shrink).astype(offset.dtype))) is None:
+            return 0.0
+        nearer = shrink * ruler.steepness(index, gradient)
+        if found < 200 * nearer:
+            break
+        found = nearer if nearer < math.inf else found
+    return found
 
 
 def _slope_by_prox(ruler: Ruler, index: int, x: np.ndarray, radius: float) -> float:

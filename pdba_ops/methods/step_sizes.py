@@ -95,7 +95,7 @@ class TunedSteps(Stateful):
             sketcher.distances(backend, output, self.last_output)
             + _ROUNDING_ERRORS * backend.form.eps * sizes
         )
-        self._reweigh(n, moved, self.residuals.relative(sums))
+        self._reweigh(n, moved, sums)
 
         iterate = sketcher.sketch(backend, backend.iterate)
         net_move = math.sqrt(
@@ -109,7 +109,7 @@ class TunedSteps(Stateful):
         self.last_output, cut.steps = output, self._proportions()
         self.epoch_end = n + max(min(n, 2 * _least_gap(n)), int(_EPOCH_SHARE * n))
 
-    def _reweigh(self, n: int, moved: np.ndarray, residuals: np.ndarray) -> None:
+    def _reweigh(self, n: int, moved: np.ndarray, sums: np.ndarray) -> None:
         """Bring the blocks' weights toward the proportions of the distances that they ``moved``."""
         graph = self.graph
         with np.errstate(all="ignore"):
@@ -121,7 +121,7 @@ class TunedSteps(Stateful):
             return
         # A side that stands still gives no ratio, only the hint that the other needs longer steps.
         wanted[~seen] = wanted[seen].min() - 1
-        wanted = self._help_lagging_blocks(wanted, residuals)
+        wanted = self._help_lagging_blocks(wanted, sums)
         # Only ratios among connected blocks matter, so their common shift must not use up the limit.
         wanted -= (
             graph.over_component(np.maximum, wanted, -np.inf)
@@ -136,14 +136,15 @@ class TunedSteps(Stateful):
         widest = -_WIDEST_RANGE * math.log(self.residuals.eps)
         self.correction = (self.correction + wanted.clip(-limit, limit)).clip(-widest, widest)
 
-    def _help_lagging_blocks(self, wanted: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    def _help_lagging_blocks(self, wanted: np.ndarray, sums: np.ndarray) -> np.ndarray:
         """A block with too short a step hardly moves, while its error drives its neighbours far.
 
         Distances alone would shorten that step without end. Its residual gives it away.
         """
         graph = self.graph
         with np.errstate(all="ignore"):
-            lag = residuals / (_LAGGING * graph.over_edges(np.maximum, residuals[graph.tails], 0.0))
+            own, others = self.residuals.relative(sums), self.residuals.relative(sums, floored=False)
+            lag = own / (_LAGGING * graph.over_edges(np.maximum, others[graph.tails], 0.0))
             least = graph.over_edges(np.maximum, wanted[graph.tails], -np.inf) + _CATCHING_UP * np.log(
                 lag.clip(1, 100)
             )

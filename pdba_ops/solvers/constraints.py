@@ -19,6 +19,8 @@ from ..terms import Term
 _VANISHING, _VANISHING_IF_THOROUGH = 0.3, 1e-4
 # Where digits are dear, rows are held to tol in the root mean square, and the worst to this many times tol.
 _WORST_ROW = 10
+# Where they are cheap, every row is held to this many times less.
+_MARGIN = 3
 _ROUNDING_ERRORS = 16
 # The products with random signs that measure the rows of an operator whose entries are not known.
 _PROBES = 3
@@ -93,10 +95,10 @@ class Constraints:
             return max(distance / radius, ruler.length(index, outside) / ruler.length(index, scale))
         np.minimum(scale, width, out=scale, where=np.greater(width, 0))
         relative = np.divide(outside, scale, out=scale)
+        if self.thorough:
+            return ruler.largest(index, relative) * (_MARGIN if self.form.eps < 1e-10 else 1)
         mean_square = ruler.inner(index, relative, relative) / ruler.count(index)
-        return max(
-            ruler.largest(index, relative) / (1 if self.thorough else _WORST_ROW), math.sqrt(mean_square)
-        )
+        return max(ruler.largest(index, relative) / _WORST_ROW, math.sqrt(mean_square))
 
     def _variation(self, index: int) -> float:
         """The least variation of the bounds or of the data, or 0 if they are the same for every row."""

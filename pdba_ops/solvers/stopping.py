@@ -105,7 +105,7 @@ class Stopping(Stateful):
         self.excess, self.error = verdict.excess, verdict.gap or verdict.excess
         if self.excess > 1:
             self.verdict = None
-            self.retry_at, self.retry_below = n + 1 + n // 5, worst / min(1.2 * self.excess, 10)
+            self.retry_at, self.retry_below = n + 1 + n // 10, worst / min(1.2 * self.excess, 10)
         return self.excess <= 1
 
     def examine(self, tol: float, is_candidate: bool = True) -> Verdict:
@@ -113,7 +113,7 @@ class Stopping(Stateful):
         if self.verdict is None:
             with np.errstate(all="ignore"):
                 certificate = Certificate(
-                    self.form, self.method.backend, self.method.scales, self._is_thorough()
+                    self.form, self.method.backend, self.method.scales, self.method.metric == "factorised"
                 )
                 self.verdict = _broken(certificate, tol) or self._judge_objective(
                     certificate, tol, is_candidate
@@ -146,11 +146,6 @@ class Stopping(Stateful):
     @cached_property
     def _assembly_cost(self) -> float:
         return assembly_cost(self.form)
-
-    def _is_thorough(self) -> bool:
-        return self.method.metric == "factorised" or (
-            self._has_matrices and self._assembly_cost < math.inf and not self.method.always_recorded
-        )
 
     @cached_property
     def _system(self) -> System | None:

@@ -17,7 +17,8 @@ from .certificate import Certificate
 # The decrement is the error of a quadratic. That of a piecewise linear term goes with its root, by this factor.
 _LINEAR_SHARE = 0.1
 # The model's kinks and walls are rounded off over this share of a typical entry.
-_ROUNDED = 0.1
+# An entry within the second share of that is at the kink.
+_ROUNDED, _AT_KINK = 0.1, 1e-4
 # A set that states no bounds holds x in some directions only, so its wall counts as this many times farther.
 _UNKNOWN_WALL = 1e5
 # The share of its diagonal that is added to M, in double and in single precision. Weaker directions stay hidden.
@@ -157,10 +158,14 @@ def _curvature(certificate: Certificate, index: int, z: np.ndarray) -> Any:
 
 
 def _secant(certificate: Certificate, index: int, offset: np.ndarray, y: np.ndarray) -> np.ndarray:
-    ruler = certificate.ruler
-    usual = max(ruler.length(index, np.nan_to_num(offset)), 1e-6 * certificate.scales.length[index])
-    np.maximum(offset, _ROUNDED * usual * ruler.entry(index), out=offset)
-    return np.nan_to_num(np.divide(np.abs(y), offset, dtype=float), copy=False)
+    ruler, scales = certificate.ruler, certificate.scales
+    usual = max(ruler.length(index, np.nan_to_num(offset)), 1e-6 * scales.length[index])
+    radius, slopes = _ROUNDED * usual * ruler.entry(index), np.abs(y)
+    # At a kink the subgradient may be anything, and the term's usual slope is what holds the entry.
+    slope = scales.energy[index] / scales.length[index] / (ruler.entry(index) * ruler.count(index))
+    np.maximum(slopes, _ROUNDED * slope, out=slopes, where=offset < _AT_KINK * radius)
+    np.maximum(offset, radius, out=offset)
+    return np.nan_to_num(np.divide(slopes, offset, dtype=float), copy=False)
 
 
 def _barrier(certificate: Certificate, index: int, z: np.ndarray, y: np.ndarray) -> np.ndarray:

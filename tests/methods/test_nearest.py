@@ -1,3 +1,5 @@
+"""The minimiser nearest the start."""
+
 import numpy as np
 import pyproximal as pp
 import pytest
@@ -37,6 +39,37 @@ def test_a_start_that_is_a_minimiser_stays():
 def test_a_unique_minimiser_is_the_nearest(name, dtype):
     result = pdba.solve(case(name, dtype).problem, nearest=True)
     assert result.converged and relative_error(result.x, case(name, dtype).x) < 1e-3
+
+
+@pytest.mark.parametrize("metric", ["auto", "diagonal"])
+def test_among_constraints_alone_it_is_the_projection(metric):
+    x0 = np.random.default_rng(20).standard_normal(35)
+    result = pdba.solve(pdba.Problem(None, pp.Box(-0.5, 0.5)), x0, nearest=True, metric=metric, niter=300)
+    assert result.converged and relative_error(result.x, x0.clip(-0.5, 0.5)) < 3e-4
+    many = BUILDERS[1](8, np.random.default_rng(1))
+    result = pdba.solve(many.problem, many.x0, nearest=True, metric=metric, niter=3000)
+    assert result.converged and many.error(result.x) < 1e-3
+
+
+@pytest.mark.parametrize("level", [0.0, 1e5])
+@pytest.mark.parametrize("rank", [5, 4])
+def test_least_squares_searches_only_if_the_matrix_has_a_null_space(rank, level):
+    rng = np.random.default_rng(2)
+    matrix, x0 = rng.normal(size=(9, rank)) @ rng.normal(size=(rank, 5)), level + rng.normal(size=5)
+    b = matrix @ (level + rng.normal(size=5)) + 0.1 * rng.normal(size=9)
+    result = pdba.solve(pdba.Problem(None, pp.L2(b=b), matrix), x0, nearest=True, niter=500)
+    assert result.converged and ("only one minimiser" in result.message) == (rank == 5)
+    np.testing.assert_allclose(result.x - x0, np.linalg.pinv(matrix) @ (b - matrix @ x0), atol=1e-3)
+
+
+def test_a_result_of_another_problem_is_not_taken_for_the_nearest():
+    rng = np.random.default_rng(3)
+    matrix = rng.normal(size=(4, 9))
+    b = matrix @ rng.random(9)
+    tighter = pdba.solve(pdba.Problem(pp.Box(0, 9), pp.Box(b, b), matrix), nearest=True)
+    result = pdba.solve(pdba.Problem(pp.Box(-9, 9), pp.Box(b, b), matrix), nearest=True, start=tighter)
+    assert tighter.converged and relative_error(tighter.x, np.linalg.pinv(matrix) @ b) > 0.1
+    assert result.converged and relative_error(result.x, np.linalg.pinv(matrix) @ b) < 1e-3
 
 
 @pytest.mark.parametrize(("kind", "status"), [("equations", "INFEASIBLE"), ("line", "UNBOUNDED")])

@@ -76,6 +76,44 @@ def test_slow_problems_raise_no_false_alarm(terms, solver):
     assert status in (Status.CONVERGED, Status.ITERATION_LIMIT, Status.PRECISION_LIMIT)
 
 
+def ill_conditioned(weakest):
+    left, _, right = np.linalg.svd(TALL, full_matrices=False)
+    return left * np.logspace(0, np.log10(weakest), 12) @ right
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(("dtype", "level"), [("float64", 0.0), ("float64", 1e5), ("float32", 0.0)])
+def test_infeasibility_is_proved_behind_an_ill_conditioned_matrix(dtype, level):
+    matrix = ill_conditioned(1e-5 if dtype == "float64" else 1e-2)
+    b = (B + matrix @ np.full(12, level)).astype(dtype)
+    problem = pdba.Problem(None, [pp.Box(upper=b), pp.Box(lower=b + 1)], [matrix.astype(dtype)] * 2)
+    with pytest.warns(pdba.ConvergenceWarning, match=r"see g\[0\], g\[1\]"):
+        assert pdba.solve(problem, niter=500).status is Status.INFEASIBLE
+
+
+@pytest.mark.filterwarnings("ignore::pdba_ops.ConvergenceWarning")
+def test_a_long_way_down_is_not_unbounded():
+    # The slope is outweighed only at a distance of 1e7.
+    matrix = ill_conditioned(1e-7)
+    slope = matrix.T @ np.sign(B) / 2
+    problem = pdba.Problem(pp.Box(-np.inf, np.inf) + slope, pp.L1(g=B), matrix)
+    assert pdba.solve(problem, niter=500).status is not Status.UNBOUNDED
+
+
+def test_a_problem_that_is_infeasible_is_not_called_unbounded():
+    f, g = pp.Box(0, np.inf) + np.array([-1.0, 0]), pp.Box(upper=-1)
+    with pytest.warns(pdba.ConvergenceWarning):
+        assert pdba.solve(pdba.Problem(f, g, np.array([[0.0, 1]]))).status is Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("nearest", [False, True])
+def test_a_domain_that_is_never_reached(nearest):
+    problem = pdba.Problem(pp.Box(0), pdba.prox.Poisson([1, 4]), np.array([[0.0], [1]]))
+    with pytest.warns(pdba.ConvergenceWarning, match="infinite"):
+        result = pdba.solve(problem, nearest=nearest)
+    assert result.status is Status.INFEASIBLE and result.objective == np.inf and result.niter <= 50
+
+
 @both_solvers
 def test_running_out_of_iterations_is_said_three_ways(solver):
     with pytest.warns(pdba.ConvergenceWarning, match="niter") as caught:
@@ -167,11 +205,30 @@ def test_a_failure_in_mid_run_keeps_the_last_good_point(failure, status, backend
     np.testing.assert_array_equal(running.run(5).x, solver(problem, backend=backend).solve(tol=0, niter=13).x)
 
 
-def test_ctrl_c_waits_for_the_end_of_the_iteration():
+@pytest.fixture
+def usual_handler():
+    """A test run in the background inherits a SIGINT that is ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_ctrl_c_waits_for_the_end_of_the_iteration(usual_handler):
     with pytest.warns(pdba.ConvergenceWarning, match="interrupted"):
         result = pdba.solve(TV, callback=lambda x: signal.raise_signal(signal.SIGINT))
     assert result.status is Status.INTERRUPTED and result.niter == 1
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_handler_that_a_callback_installs_is_kept(usual_handler):
+    def handler(number, frame):
+        pass
+
+    def install(x):
+        signal.signal(signal.SIGINT, handler)
+
+    pdba.solve(TV, tol=0, niter=3, callback=install)
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 @both_solvers

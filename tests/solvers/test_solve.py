@@ -1,12 +1,13 @@
 """The default solver's answers."""
 
+import cvxpy as cp
 import numpy as np
 import pylops
 import pyproximal as pp
 import pytest
 
 import pdba_ops as pdba
-from tests.support.problems import NAMES, WITH_DTYPES, case, flat, gradient, relative_error
+from tests.support.problems import NAMES, WITH_DTYPES, case, flat, gradient, minimise, relative_error
 
 RNG = np.random.default_rng(5)
 A, B = RNG.normal(size=(30, 20)), RNG.normal(size=30)
@@ -80,15 +81,12 @@ def test_a_start_far_outside_the_constraints_costs_little():
 
 
 def test_a_large_term_does_not_hide_a_small_one():
-    lasso = case("lasso")
-    (f,), (g,), ((operator, _),) = (
-        lasso.problem._f.terms,
-        lasso.problem._g.terms,
-        lasso.problem._grid.values(),
-    )
-    grid = [[operator.matrix, None], [None, np.eye(30)]]
+    f, g = pp.L1(2.0), pp.L2(b=B)
+    x = cp.Variable(20)
+    minimise(cp.sum_squares(A @ x - B) / 2 + 2 * cp.norm1(x))
+    grid = [[A, None], [None, np.eye(30)]]
     result = pdba.solve(pdba.Problem([f, pp.L2(b=1e9 * B)], [g, pp.L2()], grid), tol=1e-6)
-    assert result.converged and relative_error(result.x[0], lasso.x) < 1e-4
+    assert result.converged and relative_error(result.x[0], x.value) < 1e-4
 
 
 def test_an_offset_does_not_hide_the_detail():
@@ -124,12 +122,19 @@ def test_a_monotone_inclusion_that_is_no_minimisation():
 @pytest.mark.filterwarnings("ignore::pdba_ops.ConvergenceWarning")
 @pytest.mark.parametrize("tau", [1e-3, 1.0, 1e3])
 @pytest.mark.parametrize("sigma", [1e-3, 1.0, 1e3])
-def test_any_fixed_steps_stay_finite_and_honest(tau, sigma):
+def test_any_fixed_steps_approach_the_solution_and_are_honest(tau, sigma):
     problem = pdba.Problem(pp.L2(b=np.array([3, -0.5])), pp.L1(), np.eye(2))
-    for solver in (pdba.ProjectiveSplitting(problem, tau, sigma), pdba.PDBA(problem, gamma=tau, mu=sigma)):
+    solution = np.array([2, 0, 1, -0.5])  # x and y
+    # Each method's iterate nears the solution in its own metric, whatever the steps.
+    for solver, weights in (
+        (pdba.ProjectiveSplitting(problem, tau, sigma), np.repeat([1 / tau, 1 / sigma], 2)),
+        (pdba.PDBA(problem, gamma=tau, mu=sigma), np.ones(4)),
+    ):
         result = solver.solve(niter=300)
-        assert np.isfinite(flat([result.x, result.y])).all()
-        assert np.allclose(result.x, [2, 0], atol=1e-3) if result.converged else (tau, sigma) != (1, 1)
+        assert weights @ (np.r_[solver.iterate] - solution) ** 2 < (1 - 1e-5) * weights @ solution**2
+        error = abs(np.r_[result.x, result.y] - solution).max()
+        assert error < 1e-3 if result.converged else error > 1e-5
+        assert result.converged or (tau, sigma) != (1, 1)
 
 
 def test_a_badly_scaled_operator():
