@@ -37,19 +37,17 @@ _SHORTEST_EPOCH, _EPOCH_SHARE = 5, 0.15
 # epochs grow geometrically. So does the trust in distances, which make the steps swing if followed in full.
 _LIMIT, _FADE = 10.0, 0.3
 # Every block keeps this share of M, so that one at rest can react when it is needed.
-_LEAST_SHARE = 0.01
+_LEAST_SHARE = 0.003
 # Steps stay within this share of the digits from the first ones.
 _WIDEST_RANGE = 0.8
 # Steps lean toward the side whose residual lags, by this power of the lag, which counts up to this.
-_LEANING, _WIDEST_LAG = 0.3, 1e3
-# Distances understate the step of a quadratic, whose dual is only the image of the primal move.
-_QUADRATIC = 2.0
+_LEANING, _WIDEST_LAG = 0.5, 1e3
 # Caution follows the mean depth toward this, at this rate, and stays above this.
 _AIMED_DEPTH, _CAUTION_RATE, _LEAST_CAUTION = 0.99, 3.0, 0.5
 # The least eigenvalue of M as a share of the largest. It keeps rounding errors out of the operators' null space.
 _FLOOR, _FLOOR_IN_SINGLE = 1e-7, 1e-4
 # The mean for restarts takes every iterate if it has at most this many reals, and else one in this many.
-_SHORT, _SAMPLE_GAP = 20_000, 5
+_SHORT, _SAMPLE_GAP = 20_000, 8
 
 
 def _solve_cost(form: Form) -> float:
@@ -196,7 +194,7 @@ class TransformMetric(Metric):
         ratios = duals / np.sqrt(np.bincount(blocks, squares, nodes)) / self.steps
 
         leaning = self._lags(sums, s, unknowns, blocks) ** _LEANING
-        wanted = self.steps * np.where(self._is_quadratic, _QUADRATIC * ratios, leaning * ratios**trust)
+        wanted = self.steps * np.where(self._is_quadratic, ratios, leaning * ratios**trust)
 
         wanted[:count] = 1
         budgets = np.bincount(unknowns, np.nan_to_num(wanted[blocks] * squares), count)
