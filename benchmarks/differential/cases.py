@@ -100,10 +100,11 @@ class Case:
         return pdba.Problem(terms[: len(self.f)], terms[len(self.f) :], grid)
 
     def start(self) -> list[np.ndarray] | None:
-        """``x0``: a point near the data to be nearest to, or zeros where only a start can tell the dtypes."""
+        """``x0``: a point near the data to be nearest to, or zeros where only a start can tell a dtype or a size."""
         if self.mode == "nearest":
             return [at.point(block.truth[::-1]) for block, at in zip(self.f, self.frames, strict=False)]
-        if self.mode == "float32" or any(np.iscomplexobj(block.truth) for block in self.blocks):
+        is_apart = not all(map(any, zip(*self.grid, strict=True)))
+        if is_apart or self.mode == "float32" or any(np.iscomplexobj(block.truth) for block in self.blocks):
             return [cast(np.zeros_like(block.truth), self.precision) for block in self.f]
         return None
 

@@ -70,7 +70,7 @@ class FactorisedMetric(Metric):
         # Without a solution the level would rise or fall for ever.
         strongest = self.level.copy()
         np.maximum.at(strongest, scales.graph.component, scales.energy)
-        self._level_range = self.level * form.eps**2, strongest / form.eps
+        self._level_range = self.level * form.eps**2, strongest / math.sqrt(form.eps)
         self._scales, self.residual, self.widening = scales, math.inf, 1.0
         relative = [
             np.where(

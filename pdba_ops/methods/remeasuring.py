@@ -50,10 +50,11 @@ def _ratios(ruler: Ruler, scales: Scales) -> np.ndarray:
     """The largest ratio among connected blocks. Bounds without a cost count only where nothing else does."""
     form, graph = ruler.form, scales.graph
     x = [block.view(ruler.backend.output) for block in form.primal]
-    from_data, from_bounds = np.zeros((2, len(form.blocks)))
+    from_data, from_bounds, sizes = np.zeros((3, len(form.blocks)))
     images = ruler.images(x)
     for index, block in reversed(list(enumerate(form.blocks))):
         z, term = images.pop() if images else x[index].copy(), block.term
+        sizes[index] = ruler.length(index, z)
         if not ruler.largest(index, term.width()):  # an equation is met whatever the scales
             continue
         if (anchor := term.anchor()) is not None:
@@ -69,7 +70,7 @@ def _ratios(ruler: Ruler, scales: Scales) -> np.ndarray:
     from_data += from_bounds * (scales.energy > 0)
     by_data, by_bounds, rounding = (
         graph.over_component(np.maximum, each / scales.length, 0.0)
-        for each in (from_data, from_bounds, _ROUNDING_ERRORS * form.eps * scales.size)
+        for each in (from_data, from_bounds, _ROUNDING_ERRORS * form.eps * sizes)
     )
     ratios = np.where(by_data > 0, by_data, by_bounds)
     return np.where(ratios > rounding, ratios, 1.0)

@@ -17,9 +17,9 @@ from ..terms import Term
 
 # An entry of x counts as at least this share of a typical one, so that a row whose terms vanish has a scale.
 _VANISHING, _VANISHING_IF_THOROUGH = 0.3, 1e-4
-# Where digits are dear, rows are held to tol in the root mean square, and the worst to this many times tol.
+# The rows of masks and stencils are held to tol in the root mean square, and the worst to this many times tol.
 _WORST_ROW = 10
-# Where they are cheap, every row is held to this many times less.
+# Where digits are cheap, every row is held to tol over this.
 _MARGIN = 3
 _ROUNDING_ERRORS = 16
 # The products with random signs that measure the rows of an operator whose entries are not known.
@@ -47,11 +47,12 @@ class Constraints:
         self.ruler, self.form, self.scales, self.terms, self.x = ruler, ruler.form, scales, terms, x
         self.thorough = thorough
         self.share = _VANISHING_IF_THOROUGH if thorough and self.form.eps < 1e-10 else _VANISHING
+        self._uniform = {
+            j for j, links in self._links.items() if all(link.map.is_uniform for link, _ in links)
+        }
         # Behind stencils and masks memory is what counts, so these rows come before any argument takes room.
         self._own_terms = {
-            index: self._rows(index, self._magnitudes)
-            for index, links in self._links.items()
-            if terms[index].has_constraint and all(link.map.is_uniform for link, _ in links)
+            j: self._rows(j, self._magnitudes) for j in sorted(self._uniform) if terms[j].has_constraint
         }
 
     def check(
@@ -95,10 +96,12 @@ class Constraints:
             return max(distance / radius, ruler.length(index, outside) / ruler.length(index, scale))
         np.minimum(scale, width, out=scale, where=np.greater(width, 0))
         relative = np.divide(outside, scale, out=scale)
-        if self.thorough:
-            return ruler.largest(index, relative) * (_MARGIN if self.form.eps < 1e-10 else 1)
-        mean_square = ruler.inner(index, relative, relative) / ruler.count(index)
-        return max(ruler.largest(index, relative) / _WORST_ROW, math.sqrt(mean_square))
+        worst = ruler.largest(index, relative)
+        if self.thorough and self.form.eps < 1e-10:
+            return _MARGIN * worst
+        if index not in self._uniform:
+            return worst
+        return max(worst / _WORST_ROW, math.sqrt(ruler.inner(index, relative, relative) / ruler.count(index)))
 
     def _variation(self, index: int) -> float:
         """The least variation of the bounds or of the data, or 0 if they are the same for every row."""

@@ -20,7 +20,7 @@ from .weak_directions import gain_from_violations, weak_error
 End = tuple[Status, str]
 
 # Proofs of infeasibility are considered at this iteration, and at each doubling.
-# Growth by this factor between two looks prompts a search whatever the residuals.
+# A side has run away if it has grown by this factor between two looks, or beyond what the scales expect.
 _FIRST_LOOK, _RUNAWAY = 25, 1e3
 # The counted nanoseconds that a factorisation may always take to check an answer, and the share of a long run.
 _CHEAP, _SHARE_OF_WORK = 2e7, 0.1
@@ -193,5 +193,9 @@ class Stopping(Stateful):
         squares = np.array([sums[count:, SUBGRADIENT].sum(), sums[:count, POINT].sum()])
         (last_errors, last_squares), self.last_look = self.last_look, np.array([errors, squares])
         stays = np.maximum(errors, min(self.excess * tol, 1.0)) > np.maximum(0.7 * last_errors, tol)
-        is_stuck = (stays & (squares > 1.5 * last_squares)) | (squares > _RUNAWAY**2 * last_squares)
+        scales = self.method.scales
+        strongest = max(scales.energy.max(), scales.weakest.max())
+        usual = np.array([np.sum((strongest / scales.length[count:]) ** 2), np.sum(scales.size[:count] ** 2)])
+        is_large = squares > np.minimum(1.5 * last_squares, _RUNAWAY**2 * usual)
+        is_stuck = (stays & is_large) | (squares > _RUNAWAY**2 * last_squares)
         return self._search().run(n // 2, bool(is_stuck[1])) if is_stuck.any() else None
