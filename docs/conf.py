@@ -19,6 +19,7 @@ default_role = "py:obj"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+napoleon_use_param = False  # keeps parameters that share a description together
 napoleon_use_rtype = False
 
 html_theme = "furo"

@@ -24,7 +24,7 @@ from .hints import map_hints, movable_terms, term_hints
 
 # A longer table is folded, with one line for the rows that are alike.
 _MOST_ROWS = 20
-_WIDTH, _WIDEST_CELL = 100, 44
+_WIDTH, _WIDEST_CELL = 88, 44
 
 
 class Row(NamedTuple):
