@@ -100,7 +100,7 @@ class Case:
         return pdba.Problem(terms[: len(self.f)], terms[len(self.f) :], grid)
 
     def start(self) -> list[np.ndarray] | None:
-        """``x0``: a point near the data to be nearest to, or zeros where only a start can tell a dtype or a size."""
+        """``x0``: a point near the data to be nearest to, or zeros where only they tell a dtype or a size."""
         if self.mode == "nearest":
             return [at.point(block.truth[::-1]) for block, at in zip(self.f, self.frames, strict=False)]
         is_apart = not all(map(any, zip(*self.grid, strict=True)))

@@ -30,6 +30,8 @@ _EQUATION = 1e3
 _NOTABLE = 1.5
 # The rounding errors that extreme steps magnify must stay under this share of the residual.
 _NOISE = 0.01
+# A step that a whole block shares is long enough to keep its dual over it within this many lengths.
+_OFFSET = 100.0
 # While the residual stays within this factor, each epoch widens those limits by the next, up to the last.
 _STALL, _WIDENING, _WIDEST_RANGE, _WIDEST_NOISE = (0.7, 1.1), 10.0, 1e3, 1e8
 # The first regularisation, in double and single precision. It falls once it makes this share of a step.
@@ -63,6 +65,8 @@ class FactorisedMetric(Metric):
         first = np.unique(self._group, return_index=True)[1]
         self._component = on_reals(form.dual, scales.graph.component[nodes])[first].astype(np.intp)
         self._typical = self._norms(on_reals(form.dual, [each.size**-0.5 for each in form.dual]))
+
+        self._is_whole = self._typical > 0.999
 
         self.level = np.ones(scales.graph.component.max() + 1)
         self.level[scales.graph.component] = scales.weakest
@@ -179,7 +183,10 @@ class FactorisedMetric(Metric):
         noise = max(_NOISE * min(self.widening * self.residual, 1.0), self._eps)
         level, widest = self.level[self._component], self._range * min(self.widening, _WIDEST_RANGE)
         quiet = self._eps**2 * duals / (noise * self._typical * rounding)
-        return np.clip(quiet, level / widest, level), level * min(widest, max(noise / rounding, 1.0))
+        highest = level * min(widest, max(noise / rounding, 1.0))
+        # A step that a whole block shares must suit its stiff directions too.
+        shared = np.minimum(self._is_whole * duals / _OFFSET, highest)
+        return np.maximum(np.clip(quiet, level / widest, level), shared), highest
 
     def hints(self) -> dict[str, Any]:
         """Relative to the weakest term, so that they follow a change of the data's units."""

@@ -6,6 +6,7 @@ does. It gives the first steps, and what a residual is compared with when all of
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -94,54 +95,64 @@ def _energy(ruler: Ruler, length: np.ndarray) -> np.ndarray:
 
 def _lengths(ruler: Ruler, graph: Graph, data: dict[int, Data], start: np.ndarray) -> list[np.ndarray]:
     """The fields ``length``, ``least_length`` and ``size``."""
-    form, count = ruler.form, len(ruler.form.primal)
-    sizes, variations = np.zeros((2, graph.nodes))
-    for index, each in data.items():
-        sizes[index], variations[index] = each.size, each.variation
-    for index, left in fit_baseline(ruler, data).left.items() if data else ():
-        is_telling = (
-            ruler.total(index, np.sum(np.broadcast_to(data[index].known, data[index].values.shape)))[0] > 3
-        )
-        if is_telling and 100 * form.eps * sizes[index] < left < 0.1 * variations[index]:
-            variations[index] = left
-
-    def suggested(by_block: np.ndarray, extreme: np.ufunc) -> np.ndarray:
-        """What the blocks' lengths make of each unknown's, where 0 is no suggestion."""
-        idle = 0.0 if extreme is np.maximum else np.inf
-        own = np.where(by_block > 0, by_block, idle)
-        found = extreme(own, graph.over_edges(extreme, own[graph.tails] / graph.norms, idle))[:count]
-        return np.where(found < np.inf, found, 0.0)
-
-    def first_known(*choices: np.ndarray) -> np.ndarray:
-        return np.take_along_axis(np.array(choices), np.argmax(np.array(choices) > 0, axis=0)[None], 0)[0]
-
-    size = suggested(sizes, np.maximum)
-    varying = suggested(variations, np.maximum)
-    varying[varying < 1000 * form.eps * size] = 0
-    length = first_known(varying, size)
-    # A bound may be tiny and idle, so only data that a term measures from can make the least length.
-    is_measured = np.zeros(graph.nodes, bool)
-    is_measured[[index for index, each in data.items() if not each.is_bound]] = True
-    least = first_known(*(suggested(each * is_measured, np.minimum) for each in (variations, sizes)))
+    count = len(ruler.form.primal)
+    suggested = partial(_suggested, graph, count)
+    sizes, variations, is_measured = _sizes_of_data(ruler, data)
+    size, varying = suggested(sizes, np.maximum), suggested(variations, np.maximum)
+    varying[varying < 1000 * ruler.form.eps * size] = 0
+    length = _first_known(varying, size)
+    # A bound may be idle, so it makes no least length, and counts only where there is nothing better.
+    least = _first_known(*(suggested(each * is_measured, np.minimum) for each in (variations, sizes)))
     least = np.minimum(least, length)
     if not varying.any() and not is_measured.any():
-        # A bound may be idle, so it counts only where there is nothing better.
         bounds = np.array([_extent(ruler, index) for index in range(graph.nodes)])
         least, most = suggested(bounds, np.minimum), np.maximum(size, suggested(bounds, np.maximum))
         length = np.maximum(length, np.sqrt(least) * np.sqrt(most))
-    padding = np.zeros(graph.nodes - count)
-    while (missing := length == 0).any():  # an unknown without data matches those that it is added to
-        matched = suggested(graph.load(np.concatenate([length, padding])), np.maximum)
-        if not matched[missing].any():
-            starts = np.array([ruler.length(i, block.view(start)) for i, block in enumerate(form.primal)])
-            matched = np.where(starts > 0, starts, 1.0)
-        length = np.where(missing, matched, length)
+    length = _filled_in(ruler, graph, length, start)
 
     def with_images(primal: np.ndarray) -> np.ndarray:
-        reach = graph.load(np.concatenate([primal, padding]))[count:]
-        return np.concatenate([primal, first_known(reach, sizes[count:], padding + 1)])
+        reach = graph.load(np.pad(primal, (0, graph.nodes - count)))[count:]
+        return np.concatenate([primal, _first_known(reach, sizes[count:], np.ones_like(reach))])
 
-    return [with_images(each) for each in (length, first_known(least, length), np.maximum(size, length))]
+    return [with_images(each) for each in (length, _first_known(least, length), np.maximum(size, length))]
+
+
+def _sizes_of_data(ruler: Ruler, data: dict[int, Data]) -> np.ndarray:
+    """For each block: its data's length, the same without a baseline, and 1 if they are more than a bound."""
+    found = np.zeros((3, len(ruler.form.blocks)))
+    for index, left in fit_baseline(ruler, data).left.items() if data else ():
+        each = data[index]
+        # A baseline fits a very few numbers whatever they are.
+        is_telling = ruler.total(index, np.broadcast_to(each.known, each.values.shape).sum())[0] > 3
+        is_fitted = is_telling and 100 * ruler.form.eps * each.size < left < each.variation / FAR
+        found[:, index] = each.size, left if is_fitted else each.variation, not each.is_bound
+    return found
+
+
+def _suggested(graph: Graph, count: int, by_block: np.ndarray, extreme: np.ufunc) -> np.ndarray:
+    """What the blocks' lengths make of each unknown's, where 0 is no suggestion."""
+    idle = 0.0 if extreme is np.maximum else np.inf
+    own = np.where(by_block > 0, by_block, idle)
+    found = extreme(own, graph.over_edges(extreme, own[graph.tails] / graph.norms, idle))[:count]
+    return np.where(found < np.inf, found, 0.0)
+
+
+def _first_known(*choices: np.ndarray) -> np.ndarray:
+    return reduce(lambda first, second: np.where(first > 0, first, second), choices)
+
+
+def _filled_in(ruler: Ruler, graph: Graph, length: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """An unknown without data matches those that it is added to, or else its start."""
+    while (missing := length == 0).any():
+        reach = graph.load(np.pad(length, (0, graph.nodes - length.size)))
+        matched = _suggested(graph, length.size, reach, np.maximum)
+        if not matched[missing].any():
+            starts = np.array(
+                [ruler.length(i, block.view(start)) for i, block in enumerate(ruler.form.primal)]
+            )
+            matched = np.where(starts > 0, starts, 1.0)
+        length = np.where(missing, matched, length)
+    return length
 
 
 def _extent(ruler: Ruler, index: int) -> float:

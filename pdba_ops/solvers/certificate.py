@@ -9,6 +9,7 @@ Only ``x*`` is unknown. The origin stands in for it, and `weak_directions` looks
 """
 
 import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,12 @@ from ..model.form import Form
 from .constraints import Constraints, Violation
 
 _CHUNK = 2**15
+# Steps are this many times a block's length over its gradient. Long ones find the subgradient nearest y.
+_LONG = 10.0
+# Where digits are cheap, an argument counts as vanishing under this share of tol times its length.
+_NEGLIGIBLE = 1e-9
+# A step that takes any prox to a minimiser, in double and in single precision.
+_VAST_STEP = 1e30, 1e18
 
 
 class Part(NamedTuple):
@@ -57,37 +64,39 @@ class Certificate:
         self.ruler = ruler = Ruler(backend, scales.factors)
         self.terms, count = [block.term.for_probing() for block in form.blocks], len(form.primal)
         self.x, self.y = ([block.view(backend.output) for block in side] for side in (form.primal, form.dual))
+        self._measure()
+        self._constraints = Constraints(ruler, scales, self.terms, self.x, thorough)
+
+        arguments = ruler.images(self.x)  # which become the subgradients of the g
+        pairs = enumerate(zip(arguments, self.y, strict=True), count)
+        dual_parts = [self._examine(j, z, y)[0] for j, (z, y) in pairs]
+        gradients = ruler.adjoints(arguments)
+        del arguments, pairs
+        # Each unknown's subgradient of f, and its s.
+        self.subgradients, self.s, self.parts = [x.copy() for x in self.x], [], []
+        for i, gradient in enumerate(gradients):
+            self._steps[i] = min(
+                self._steps[i], _LONG * scales.length[i] / (ruler.steepness(i, gradient) or 1e-300)
+            )
+            part, s = self._examine(i, self.subgradients[i], np.negative(gradient, out=gradient))
+            self.parts.append(part)
+            self.s.append(s)
+        self.parts += dual_parts
+        self.size = sum(part.size for part in self.parts)
+        self.is_feasibility = all(term.is_indicator or term.is_zero for term in self.terms)
+        self.brackets = 0.0 if self.is_feasibility else sum(part.bracket for part in self.parts)
+        self.stationarity = 0.0 if self.is_feasibility else sum(map(self._stationarity, range(count)))
+
+    def _measure(self) -> None:
+        """Find each argument's ``reach``, its length before anything in it cancels, and a step in proportion."""
+        ruler, scales, count = self.ruler, self.scales, len(self.x)
         own = [ruler.length(*each) for each in enumerate(self.x)]
         own += [ruler.steepness(*each) for each in enumerate(self.y, count)]
         is_primal, load = np.arange(len(own)) < count, scales.graph.load(np.array(own))
-        # How long each argument is before anything in it cancels, and a step in proportion to it.
         self.reach = np.where(is_primal, own, load)
         steepness = np.maximum(np.where(is_primal, 0.1 * load, own), scales.weakest / scales.length)
-        self._steps = (
-            10 * np.where(self.reach > 0, np.minimum(self.reach, scales.length), scales.length) / steepness
-        )
-        self._constraints = Constraints(ruler, scales, self.terms, self.x, thorough)
-
-        arguments = ruler.images(self.x)
-        parts = [
-            self._examine(j, z, y)[0] for j, (z, y) in enumerate(zip(arguments, self.y, strict=True), count)
-        ]
-        gradients = ruler.adjoints(arguments)
-        del arguments
-        # Each unknown's subgradient of f, and its s.
-        self.subgradients, self.s = [x.copy() for x in self.x], []
-        for i, gradient in enumerate(gradients):
-            self._steps[i] = min(
-                self._steps[i], 10 * scales.length[i] / (ruler.steepness(i, gradient) or 1e-300)
-            )
-            part, s = self._examine(i, self.subgradients[i], np.negative(gradient, out=gradient))
-            parts.insert(i, part)
-            self.s.append(s)
-        self.parts = parts
-        self.size = sum(part.size for part in parts)
-        self.is_feasibility = all(term.is_indicator or term.is_zero for term in self.terms)
-        self.brackets = 0.0 if self.is_feasibility else sum(part.bracket for part in parts)
-        self.stationarity = 0.0 if self.is_feasibility else sum(map(self._stationarity, range(count)))
+        length = np.where(self.reach > 0, np.minimum(self.reach, scales.length), scales.length)
+        self._steps = _LONG * length / steepness
 
     @property
     def gap(self) -> float:
@@ -106,38 +115,65 @@ class Certificate:
         own = None if math.isfinite(value) or value == math.inf else self._subgradient(index, inside)
         del inside
 
-        step = ruler.prox_step(index, float(self._steps[index]))
-        argument = z.copy() if term.takes_forward_steps else None
-        for start in range(0, z.size, _CHUNK):
-            part = slice(start, start + _CHUNK)
-            z[part] += y[part] * (step[part] if isinstance(step, np.ndarray) else step)
-        if argument is None:
-            b = self._prox(index, z, step)
-        else:  # any point with its own gradient will do, so a few steps replace the prox
-            b, error = term.forward_steps(z.copy(), step, argument, argument, 0.01)
-            z += 0 if error is None else error
-            argument -= b
-        z -= b
-        z /= step
+        step = ruler.prox_step(index, self._step(index, z, y))
+        b, apart = self._move_to_graph(index, z, y, step)
         if own is None:
             at_b, constant = ruler.total(index, term.value(b), term.constant)
             size = abs(value - constant)
-        else:  # without a value, subgradients bound the bracket and estimate the size
-            anchor = term.anchor()
-            b -= 0 if anchor is None else np.nan_to_num(anchor)
-            size = (
-                ruler.steepness(index, z) * ruler.length(index, b)
-                if term.is_inclusion
-                else abs(ruler.inner(index, z, b))
-            )
+        else:
+            size = self._size_without_value(index, b, z)
         change = np.subtract(z, y, out=b)
-        change *= step  # now the argument less b
-        apart = change if argument is None else argument
+        change *= step  # the argument less b, if that came from the prox
+        apart = change if apart is None else apart
+        # Without a value, a second subgradient bounds the bracket.
         bracket = (
             value - at_b - ruler.inner(index, z, apart) if own is None else ruler.inner(index, own - z, apart)
         )
         change /= step
         return Part(value, 0.0 if term.is_indicator else size, abs(bracket) + gain, violation), change
+
+    def _move_to_graph(
+        self, index: int, z: np.ndarray, y: np.ndarray, step: Any
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return ``b = prox(z + step y)``, and overwrite ``z`` with the subgradient there.
+
+        Any point with its own gradient will do, so a smooth term takes a few steps instead. ``z - b`` then comes too.
+        """
+        term = self.terms[index]
+        apart = z.copy() if term.takes_forward_steps else None
+        for start in range(0, z.size, _CHUNK):
+            part = slice(start, start + _CHUNK)
+            z[part] += y[part] * (step[part] if isinstance(step, np.ndarray) else step)
+        if apart is None:
+            b = self._prox(index, z, step)
+        else:
+            b, error = term.forward_steps(z.copy(), step, apart, apart, 0.01)
+            z += 0 if error is None else error
+            apart -= b
+        z -= b
+        z /= step
+        return b, apart
+
+    def _size_without_value(self, index: int, b: np.ndarray, subgradient: np.ndarray) -> float:
+        """The subgradient times the distance from the term's data. It overwrites ``b``."""
+        term = self.terms[index]
+        if (anchor := term.anchor()) is not None:
+            b -= np.nan_to_num(anchor)
+        if term.is_inclusion:
+            return self.ruler.steepness(index, subgradient) * self.ruler.length(index, b)
+        return abs(self.ruler.inner(index, subgradient, b))
+
+    def _step(self, index: int, z: np.ndarray, y: np.ndarray) -> float:
+        """Where no slope was ever found, a subgradient of 0 may come from a prox that rounding holds still."""
+        term, vast = self.terms[index], _VAST_STEP[self.form.eps > 1e-10]
+        is_flat = not (
+            self.scales.energy[index] or term.is_indicator or term.is_zero or term.takes_forward_steps
+        )
+        if is_flat and not self.ruler.steepness(index, y):
+            with suppress(ArithmeticError, ValueError), self.form.team.together():
+                self._prox(index, z, self.ruler.prox_step(index, vast))  # it need not work at such a step
+                return vast
+        return float(self._steps[index])
 
     def _prox(self, index: int, t: np.ndarray, step: Any) -> np.ndarray:
         backend = self.ruler.backend
@@ -195,9 +231,8 @@ class Certificate:
         scales, eps = self.scales, self.form.eps
         if not self.size + self.gap <= tol * scales.weakest.max():
             return False
-        negligible = (
-            1e-9 * tol if self.thorough else margin(eps) * tol
-        ) * scales.least_length + 20 * eps * np.maximum(self.reach, scales.size)
+        share = _NEGLIGIBLE if self.thorough else margin(eps)
+        negligible = share * tol * scales.least_length + 20 * eps * np.maximum(self.reach, scales.size)
         changes = self.sensitivities(np.minimum(negligible, tol * scales.length))
         return all(part.size <= change for part, change in zip(self.parts, changes, strict=True))
 
@@ -206,7 +241,7 @@ class Certificate:
         eps, scales = self.form.eps, self.scales
         # The data are not to blame for the rounding of a point that has run far beyond them.
         errors = eps * (np.minimum(self.reach, scales.size / math.sqrt(eps)) + scales.length)
-        steepness = 10 * self.scales.length / self._steps
+        steepness = _LONG * self.scales.length / self._steps
         return float(
             10 * (self.sensitivities(errors).sum() + steepness @ errors) + 100 * self.form.eps * self.size
         )

@@ -11,7 +11,7 @@ import numpy as np
 from ..methods.lengths import Ruler
 from ..methods.residuals import margin
 from ..methods.scales import Scales
-from ..methods.start import FAR
+from ..methods.start import FAR, nearest_to_zero
 from ..model.form import Branch, Link
 from ..terms import Term
 
@@ -118,13 +118,20 @@ class Constraints:
     def _least(self, i: int) -> Any:
         return margin(self.form.eps) * self.scales.least_length[i] * self.ruler.entry(i)
 
+    def _levels(self, term: Term) -> list[Any]:
+        """What an f tells of the baseline: its bounds and its data, or else the edge of its domain."""
+        stated = [
+            each for each in (*term.bounds(), term.anchor()) if each is not None and np.isfinite(each).any()
+        ]
+        is_silent = term.has_constraint and not any(self.form.team.gather(bool(stated)))
+        return [nearest_to_zero(term)] if is_silent else stated
+
     def _magnitudes(self, i: int) -> np.ndarray:
         """``|x|`` without its baseline, and without entries that vanish."""
         ruler, x, term = self.ruler, self.x[i], self.terms[i]
         magnitudes, entry = np.abs(x), ruler.entry(i)
-        for data in (*term.bounds(), term.anchor()):
-            if data is not None and np.isfinite(data).any():
-                np.fmin(magnitudes, FAR * np.abs(x - data), out=magnitudes)
+        for data in self._levels(term):
+            np.fmin(magnitudes, FAR * np.abs(x - data), out=magnitudes)
         spread = ruler.variation(i, x)
         if self.scales.has_baseline[i]:
             spread = min(spread, self.scales.length[i])

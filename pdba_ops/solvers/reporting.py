@@ -8,7 +8,7 @@ from ..errors import NotFiniteError
 from .messages import message
 from .result import Result, Status
 from .run import Run
-from .stopping import Verdict
+from .stopping import TIGHTEST, Verdict
 
 _LIMITS = Status.ITERATION_LIMIT, Status.TIME_LIMIT
 
@@ -17,29 +17,9 @@ def report(run: Run, placement: Placement, status: Status, detail: str) -> Resul
     """The result of a run that ended so. One that ran out of iterations between two tests gets a last one."""
     began, form, method = time.perf_counter(), run.form, run.method
     primal, dual = run.residuals
-    is_small = max(primal, dual) < run.tol
-    is_candidate = (
-        is_small and status is Status.ITERATION_LIMIT and run.sums is not None and not method.waits_to_settle
-    )
-    verdict = None
-    try:
-        with form.team.together():
-            verdict = run.stopping.examine(run.tol or 1e-12, is_candidate)
-    except (NotFiniteError, KeyboardInterrupt):
-        pass
-    run.stopping.verdict = None
-    if verdict is not None and is_candidate and verdict.excess <= 1:
-        status = Status.CONVERGED
-    elif (
-        verdict is not None
-        and is_small
-        and verdict.excess > 1
-        and status in (*_LIMITS, Status.PRECISION_LIMIT)
-    ):
-        detail += f" {verdict.reason}"
+    status, detail, verdict = _last_test(run, status, detail)
     if status in (Status.CONVERGED, *_LIMITS):
         detail += method.detail(status in _LIMITS)
-
     values = _values(run, placement, verdict, max(run.tol, 1e-4))
     total = sum(values.values())
     gap = None if verdict is None or math.isnan(total) else verdict.gap if total < math.inf else math.inf
@@ -51,6 +31,24 @@ def report(run: Run, placement: Placement, status: Status, detail: str) -> Resul
         _known(total), primal, dual, *form.products(), run.seconds, run.history(), method.backend.name,
         gap, {name: _known(value) for name, value in values.items()}, method.metric,
     )  # fmt: skip
+
+
+def _last_test(run: Run, status: Status, detail: str) -> tuple[Status, str, Verdict | None]:
+    """Examine the last point. If only its residuals are small, the message says what else is not."""
+    is_small = max(run.residuals) < run.tol
+    may_pass = status is Status.ITERATION_LIMIT and run.sums is not None and not run.method.waits_to_settle
+    try:
+        with run.form.team.together():
+            verdict = run.stopping.examine(run.tol or TIGHTEST, is_small and may_pass)
+    except (NotFiniteError, KeyboardInterrupt):
+        return status, detail, None
+    finally:
+        run.stopping.verdict = None
+    if is_small and may_pass and verdict.excess <= 1:
+        return Status.CONVERGED, detail, verdict
+    if is_small and verdict.excess > 1 and status in (*_LIMITS, Status.PRECISION_LIMIT):
+        detail += f" {verdict.reason}"
+    return status, detail, verdict
 
 
 def _values(run: Run, placement: Placement, verdict: Verdict | None, slack: float) -> dict[str, float]:

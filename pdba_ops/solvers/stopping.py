@@ -28,7 +28,7 @@ _CHEAP, _SHARE_OF_WORK = 2e7, 0.1
 _PRODUCTS = 50
 _SEARCH_PRODUCTS = 500
 # What tol=0 asks of a point whose residuals are exactly 0.
-_TIGHTEST = 1e-12
+TIGHTEST = 1e-12
 
 
 class Verdict(NamedTuple):
@@ -101,7 +101,7 @@ class Stopping(Stateful):
 
     def _is_certified(self, n: int, worst: float, tol: float) -> bool:
         """If not, the next try waits until the residual has fallen as far as the errors must, or for a while."""
-        verdict = self.examine(tol or _TIGHTEST)
+        verdict = self.examine(tol or TIGHTEST)
         self.excess, self.error = verdict.excess, verdict.gap or verdict.excess
         if self.excess > 1:
             self.verdict = None
