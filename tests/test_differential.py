@@ -53,6 +53,7 @@ def test_no_status_is_false_with_slower_methods(mode, options):
         (255, "solve"),  # an exact fit with a tiny idle bound
         (260, "solve"),  # data without any variation
         (1625, "solve"),  # a single bound that keeps x from 0
+        (2336, "solve"),  # a half-space that is all but parallel to the minimisers
         (165, "user-prox"),  # projections by a very short prox step
         (223, "float32"),  # a huge idle bound as the only scale
     ],
@@ -61,6 +62,11 @@ def test_problems_that_once_misled_the_solver(seed, mode):
     ((case, result, verdict),) = outcomes([seed], mode, niter=1000)
     assert verdict.false is None
     assert result.converged == (case.expected == "solvable")
+
+
+@pytest.mark.parametrize("seed", [20, 206, 839])
+def test_user_defined_terms_that_hide_their_scales_get_no_false_status(seed):
+    assert false_statuses(outcomes([seed], "user-prox", niter=500)) == []
 
 
 @pytest.fixture(scope="module")

@@ -58,12 +58,14 @@ class FactorisedMetric(Metric):
         self._range = _RANGE if form.eps < 1e-10 else _RANGE_IN_SINGLE
         self.steps = np.ones(len(form.blocks))
         self._spans = [slice(each.span.start - self._size, each.span.stop - self._size) for each in form.dual]
-        self._roots = np.sqrt(_by_real(form.dual, lifting.factors)) / on_reals(form.dual, lifting.lengths)
-        lengths = on_reals(form.primal, scales.length[: len(form.primal)])
+        self._roots = np.sqrt(_by_real(form.dual, lifting.factors)) / on_reals(
+            form.dual, list(lifting.lengths)
+        )
+        lengths = on_reals(form.primal, list(scales.length[: len(form.primal)]))
         self._primal_roots = 1 / (np.sqrt(_by_real(form.primal, scales.factors)) * lengths)
         self._group = _groups(form.dual)
         first = np.unique(self._group, return_index=True)[1]
-        self._component = on_reals(form.dual, scales.graph.component[nodes])[first].astype(np.intp)
+        self._component = on_reals(form.dual, list(scales.graph.component[nodes]))[first].astype(np.intp)
         self._typical = self._norms(on_reals(form.dual, [each.size**-0.5 for each in form.dual]))
 
         self._is_whole = self._typical > 0.999
@@ -194,7 +196,7 @@ class FactorisedMetric(Metric):
         return {"level": self.level * unit, "curvature": self.curvature * unit[self._component]}
 
     def take_hints(self, hints: dict[str, Any]) -> None:
-        if any(np.shape(hints.get(name)) != getattr(self, name).shape for name in ("level", "curvature")):
+        if any(np.shape(hints.get(name, ())) != getattr(self, name).shape for name in ("level", "curvature")):
             return
         unit = self._least_level / _LEAST_LEVEL
         self.level = hints["level"] * unit
@@ -228,6 +230,9 @@ def _groups(blocks: list[Block]) -> np.ndarray:
     labels, count = [], 0
     for block in blocks:
         steps = block.term.admissible_steps(np.random.default_rng(0).uniform(1, 2, block.size))
+        # One entry's secant says nothing of a set that ties the entries together.
+        if block.term.has_constraint and block.size > 1 and block.term.restricted(np.arange(1)) is None:
+            steps = None
         own = np.zeros(block.size, np.intp) if steps is None else np.unique(steps, return_inverse=True)[1]
         labels.append(count + own)
         count += int(own.max()) + 1

@@ -113,23 +113,22 @@ class Ruler:
 
     def _link_norms(self, link: Link) -> dict[int, float]:
         """Power iteration on the whole link. It is exact enough for steps, since the cut is valid for any."""
-        first, count, i = link.branches[0], self._count, link.primal
-        if len(link.branches) > 1 and any(
+        first, count = link.branches[0], self._count
+        is_mixed = any(
             each.inner or each.part != first.part or self.factors[count + each.dual] is not None
             for each in link.branches
-        ):
-            found: dict[int, float] = {}
-            for branch in link.branches:
-                alone = Link(i, link.map, [branch], link.name)
-                found |= self._power_iteration(alone, Backend)
-                link.n_matvec, link.n_rmatvec = (
-                    link.n_matvec + alone.n_matvec,
-                    link.n_rmatvec + alone.n_rmatvec,
-                )
-            return found
-        return self._power_iteration(link, type(self.backend))
+        )
+        if len(link.branches) == 1 or not is_mixed:
+            return self._power_iteration(link, type(self.backend))
+        found: dict[int, float] = {}
+        for branch in link.branches:  # kernels know only whole links, so these go through the base class
+            alone = Link(link.primal, link.map, [branch], link.name)
+            found |= self._power_iteration(alone, Backend)
+            link.n_matvec += alone.n_matvec
+            link.n_rmatvec += alone.n_rmatvec
+        return found
 
-    def _power_iteration(self, link: Link, kind: type[Backend]) -> dict[int, float]:
+    def _power_iteration(self, link: Link, kind: Any) -> dict[int, float]:
         i, first = link.primal, link.branches[0].dual
         block, row = self.form.primal[i], self._count + first
         x, norm = self.form.team.noise(block.size, block.dtype, 4, block.share), 0.0

@@ -70,15 +70,13 @@ class Scales:
     @classmethod
     def restored(cls, form: Form, state: dict[str, Any]) -> Self:
         factors = [state["factors"].get(str(j)) for j in range(len(form.blocks))]
-        return cls(**state | {"factors": factors})
+        return cls(factors, **{name: value for name, value in state.items() if name != "factors"})
 
 
-def find_scales(
-    backend: Backend, factors: Factors, start: np.ndarray, edges: np.ndarray | None = None
-) -> Scales:
+def find_scales(backend: Backend, factors: Factors, start: np.ndarray) -> Scales:
     """Measure the problem of ``backend``. The flat vector ``start`` counts only where the terms hold no data."""
     form, ruler = backend.form, Ruler(backend, factors)
-    edges = ruler.norms() if edges is None else edges
+    edges = ruler.norms()
     graph = Graph(edges, len(form.blocks))
     with np.errstate(all="ignore"):
         data = data_of(ruler)

@@ -137,7 +137,7 @@ class Certificate:
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Return ``b = prox(z + step y)``, and overwrite ``z`` with the subgradient there.
 
-        Any point with its own gradient will do, so a smooth term takes a few steps instead. ``z - b`` then comes too.
+        A smooth term takes a few steps instead, as any point with its gradient will do. Then ``z - b`` comes too.
         """
         term = self.terms[index]
         apart = z.copy() if term.takes_forward_steps else None

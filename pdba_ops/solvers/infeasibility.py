@@ -79,12 +79,12 @@ class Search:
         try:
             with np.errstate(all="ignore"), self.form.team.together():
                 # An unbounded problem is feasible, so that has to be ruled out first.
-                if names := self._prove(*self._sides(conjugate=False), budget):
+                if names := self._prove(False, budget):
                     return Status.INFEASIBLE, f" (see {names})"
                 unbounded &= not all(
                     self.form.team.gather(all(term.least > -math.inf for term in self.terms))
                 )
-                if unbounded and (names := self._prove(*self._sides(conjugate=True)[::-1], budget)):
+                if unbounded and (names := self._prove(True, budget)):
                     return Status.UNBOUNDED, f" of the unknown of {names}"
         except (ArithmeticError, ValueError):  # a prox that fails at extreme arguments proves nothing
             pass
@@ -135,8 +135,9 @@ class Search:
         inner = self.form.team.inner
         return np.array([inner(u, v, block.share) for u, v, block in zip(x, y, side.blocks, strict=True)])
 
-    def _prove(self, source: _Side, target: _Side, budget: int) -> str:
+    def _prove(self, conjugate: bool, budget: int) -> str:
         """Name the blocks that keep the image of the source's set off the target's, or return ""."""
+        source, target = self._sides(conjugate)[:: -1 if conjugate else 1]
         pairs = zip(source.blocks, source.units, strict=True)
         x = [block.view(self.backend.output) / unit for block, unit in pairs]
         shares = self._try_own_direction(source, target, x)
