@@ -67,7 +67,7 @@ class Forecast(Stateful):
 def factorising_pays(
     form: Form, iteration: float, system: Callable[[], System | None], pays: Callable[[float], bool]
 ) -> bool:
-    """Whether ``pays`` accepts the cost of a whole solve. The system is planned only if it accepts a lower bound."""
+    """Whether ``pays`` accepts the cost of a whole solve. No system is planned if it refuses a lower bound."""
     fixed = 2 * assembly_cost(form) + _FACTORISATIONS * (_RETUNING + _RETUNING_A_REAL * form.length)
     fixed += _ITERATIONS * (iteration + _STEPPING + _STEPPING_A_REAL * form.length)
     shapes = [
@@ -96,11 +96,7 @@ def may_leave_diagonal(form: Form) -> bool:
 
 def first_metric(form: Form, iteration: float, system: Callable[[], System | None]) -> str:
     """The diagonal metric, unless the problem is tiny or of a kind on which that is nearly always slow."""
-    # Probing an operator for its matrix may cost any time, so that waits until progress is slow.
-    if not may_leave_diagonal(form) or not equilibration.is_known(form):
-        return "diagonal"
-    if form.primal_length <= _FEW_UNKNOWNS and assembly_cost(form) <= _CHEAP_ASSEMBLY:
-        return "factorised"
+    is_tiny = form.primal_length <= _FEW_UNKNOWNS and assembly_cost(form) <= _CHEAP_ASSEMBLY
     is_sparse = any(
         not link.map.is_uniform and 4 * link.map.matrix_entries < math.prod(link.map.real_shape)
         for link in form.links
@@ -109,7 +105,10 @@ def first_metric(form: Form, iteration: float, system: Callable[[], System | Non
     budget = max(_PROGRAM_ITERATIONS * iteration, _LEAST_PROGRAM_COST) * is_program
     if any(map(has_matrix_hessian, form.primal)):  # its prox would factorise anew for each step
         budget = sys.float_info.max
-    if budget and factorising_pays(form, iteration, system, lambda cost: cost <= budget):
+    # Probing an operator for its matrix may cost any time, so that waits until progress is slow.
+    if not (is_tiny or budget) or not may_leave_diagonal(form) or not equilibration.is_known(form):
+        return "diagonal"
+    if is_tiny or factorising_pays(form, iteration, system, lambda cost: cost <= budget):
         return "factorised"
     return "diagonal"
 

@@ -25,6 +25,8 @@ class Graph:
 
     def load(self, values: np.ndarray) -> np.ndarray:
         """For each node, the sum of its neighbours' values times the norms. Values may come in rows."""
+        if values.ndim == 1:  # a fifth of the time on small graphs
+            return np.bincount(self.heads, self.norms * values[self.tails], self.nodes).astype(float)
         return (self.matrix @ values.T).T
 
     def over_edges(self, extreme: np.ufunc, values: np.ndarray, default: float) -> np.ndarray:

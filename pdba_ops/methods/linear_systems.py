@@ -89,7 +89,8 @@ class _Rows:
                 pieces[branch.dual].append((form.primal[link.primal].span.start, link.into(branch).matrix()))
             forward, adjoint = np.subtract(link.map.user_products(), before).tolist()
             link.n_matvec, link.n_rmatvec = link.n_matvec + forward, link.n_rmatvec + adjoint
-        dense, sparse = [], []
+        dense: list[Any] = []
+        sparse: list[Any] = []
         for block, own in zip(form.dual, pieces, strict=True):
             places = np.arange(block.span.start, block.span.stop)
             stored = sum(
@@ -245,7 +246,7 @@ class _Dense(System):
 
 
 def _diagonal_plus_rows(diagonal: np.ndarray, rows: np.ndarray) -> Solve:
-    """Factorise ``diag(diagonal) + rows* rows``, by Woodbury's identity if the rows are few. They are overwritten."""
+    """Factorise ``diag(diagonal) + rows* rows``, by Woodbury's identity for few rows. They are overwritten."""
     if not len(rows):
         return lambda s: s / diagonal
     if len(rows) >= diagonal.size:
@@ -289,7 +290,7 @@ class _Sparse(System):
             self.least_regularisation = 1e-13
 
     def _estimate(self, n: int, border: int, products: float) -> None:
-        """The envelope in a band ordering bounds the fill. On a grid, a good ordering does as nested dissection."""
+        """The envelope in a band ordering bounds the fill. On a grid, a good one does as nested dissection."""
         if (n + border) ** 2 <= _EXACTLY_COUNTED:
             self.entries = (n + border) ** 2 / 2
             return

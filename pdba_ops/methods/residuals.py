@@ -81,7 +81,8 @@ class Residuals:
     def are_rounding(self, sums: np.ndarray, tol: float) -> bool:
         """Whether every block that misses ``tol`` is down at its rounding error."""
         equations = self.equations(sums)
-        return bool(np.all((self.relative(sums) < tol) | equations.within_rounding(self.eps)))
+        with np.errstate(over="ignore"):
+            return bool(np.all((equations.relative(self.eps) < tol) | equations.within_rounding(self.eps)))
 
 
 class Progress(Stateful):

@@ -32,6 +32,8 @@ _LONG_RUN, _MUCH_WORK = 2000, 1.5e9
 _WORTH_PROBING = 60
 # Another metric is left once it has cost this many times what the diagonal one was forecast to.
 _OVERRUN = 3
+# Steps from an earlier solve are tuned as if this many iterations old, since short epochs would throw them about.
+_AGE_OF_HINTS = 100
 
 
 @dataclass(frozen=True)
@@ -94,8 +96,8 @@ class Splitting(Method):
             self.restore(state)
             return
 
-        factors = equilibration.equilibrate(form) if is_tuned else [None] * len(form.blocks)
-        self._adopt(find_scales(backend, factors, start))
+        plain: equilibration.Factors = [None] * len(form.blocks)
+        self._adopt(find_scales(backend, equilibration.equilibrate(form) if is_tuned else plain, start))
         metric = settings.metric if is_tuned else "diagonal"
         metric = first_metric(form, self._iteration_cost, self.system) if metric == "auto" else metric
         distances = (
@@ -119,7 +121,7 @@ class Splitting(Method):
             scales = scales.stretched(ruler, primal)
         return np.concatenate([primal, np.where(given > 0, given, (scales.weakest / scales.length)[count:])])
 
-    def _begin_diagonal(self, distances: np.ndarray | None) -> None:
+    def _begin_diagonal(self, distances: np.ndarray | None, age: int = 0) -> None:
         backend, settings = self.backend, self.settings
         backend.set_entry_steps(self.scales.factors)
         if settings.steps is not None:
@@ -130,7 +132,7 @@ class Splitting(Method):
             assert distances is not None
             self.tuned = None  # its mean goes before the next is made
             self.cut = SequentialCut(backend, distances, settings.relaxation, adapts=True)
-            self.tuned = TunedSteps(self.cut, self.scales, self.residuals, distances)
+            self.tuned = TunedSteps(self.cut, self.scales, self.residuals, distances, age)
 
     def _fixed_steps(self, tau: list[float], by_row: list[float]) -> np.ndarray:
         # A dual block that came from an f gets the step that balances that f's own.
@@ -213,7 +215,7 @@ class Splitting(Method):
             sums, each = self.preconditioned.advance(), self.preconditioned.cost
         else:
             most = min(most, self.forecast.next_look - self.n)
-            sums = self.cut.advance(most) if self.tuned is None else self.tuned.advance(most)
+            sums = self.cut.advance(most) if self.tuned is None else self.tuned.advance(most, self.tol)
         self.n, self.work = self.n + len(sums), self.work + len(sums) * each
         if self.n >= self.forecast.next_look:
             self._look(sums[-1])
@@ -329,9 +331,9 @@ class Splitting(Method):
         if self.tuned is None:
             return
         self.is_confirming = True
-        if np.shape(hints.get("weights")) != self.scales.length.shape:
+        if np.shape(hints.get("weights", ())) != self.scales.length.shape:
             return
-        self._begin_diagonal(hints["weights"] * self._usual_distances())
+        self._begin_diagonal(hints["weights"] * self._usual_distances(), _AGE_OF_HINTS)
         self.cut.scale, metric = hints["scale"], hints["metric"]
         if metric in self.untried and (metric != "factorised" or self.system() is not None):
             self._switch(metric)

@@ -29,7 +29,10 @@ _MOST_DOUBLINGS = 3
 _ROUNDING_ERRORS = 4
 # A block lags if its relative residual is this many times its neighbours'. Its weight then gains on theirs by
 # this power of the excess.
-_LAGGING, _CATCHING_UP = 30.0, 0.3
+_LAGGING = 30.0, 0.3
+# Within this factor of tol the worst residual alone keeps a run going, so less of a lag counts, and for more.
+# Earlier on that would slow the fall of the true error.
+_NEARLY_DONE, _LAGGING_AT_THE_END = 10.0, (2.0, 0.5)
 
 
 class TunedSteps(Stateful):
@@ -74,18 +77,18 @@ class TunedSteps(Stateful):
         # Nothing limits the step of a block that no operator touches.
         return distances / np.where(load > 0, load, 0.01 * self.scales.weakest / distances)
 
-    def advance(self, most: int) -> np.ndarray:
+    def advance(self, most: int, tol: float) -> np.ndarray:
         """Iterate up to the next sample at most."""
         cut = self.cut
         sums = cut.advance(min(most, self.next_sample - cut.age))
         if (n := cut.age) >= self.next_sample:
             self.window.sample(cut.backend)
             if n >= self.epoch_end:
-                self._end_epoch(n, cut.backend, sums[-1])
+                self._end_epoch(n, cut.backend, sums[-1], tol)
             self.next_sample = n + max(_least_gap(n), int(_EPOCH_SHARE * n) // _SAMPLES)
         return sums
 
-    def _end_epoch(self, n: int, backend: Backend, sums: np.ndarray) -> None:
+    def _end_epoch(self, n: int, backend: Backend, sums: np.ndarray, tol: float) -> None:
         cut, sketcher = self.cut, self.sketcher
         # A block that rounding holds still must not lose yet more of its step.
         sizes = np.sqrt(np.where(self.residuals.is_primal, sums[:, POINT], sums[:, SUBGRADIENT]))
@@ -95,7 +98,7 @@ class TunedSteps(Stateful):
             sketcher.distances(backend, output, self.last_output)
             + _ROUNDING_ERRORS * backend.form.eps * sizes
         )
-        self._reweigh(n, moved, sums)
+        self._reweigh(n, moved, sums, tol)
 
         iterate = sketcher.sketch(backend, backend.iterate)
         net_move = math.sqrt(
@@ -109,7 +112,7 @@ class TunedSteps(Stateful):
         self.last_output, cut.steps = output, self._proportions()
         self.epoch_end = n + max(min(n, 2 * _least_gap(n)), int(_EPOCH_SHARE * n))
 
-    def _reweigh(self, n: int, moved: np.ndarray, sums: np.ndarray) -> None:
+    def _reweigh(self, n: int, moved: np.ndarray, sums: np.ndarray, tol: float) -> None:
         """Bring the blocks' weights toward the proportions of the distances that they ``moved``."""
         graph = self.graph
         with np.errstate(all="ignore"):
@@ -121,7 +124,7 @@ class TunedSteps(Stateful):
             return
         # A side that stands still gives no ratio, only the hint that the other needs longer steps.
         wanted[~seen] = wanted[seen].min() - 1
-        wanted = self._help_lagging_blocks(wanted, sums)
+        wanted = self._help_lagging_blocks(wanted, sums, tol)
         # Only ratios among connected blocks matter, so their common shift must not use up the limit.
         wanted -= (
             graph.over_component(np.maximum, wanted, -np.inf)
@@ -136,7 +139,7 @@ class TunedSteps(Stateful):
         widest = -_WIDEST_RANGE * math.log(self.residuals.eps)
         self.correction = (self.correction + wanted.clip(-limit, limit)).clip(-widest, widest)
 
-    def _help_lagging_blocks(self, wanted: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    def _help_lagging_blocks(self, wanted: np.ndarray, sums: np.ndarray, tol: float) -> np.ndarray:
         """A block with too short a step hardly moves, while its error drives its neighbours far.
 
         Distances alone would shorten that step without end. Its residual gives it away.
@@ -144,10 +147,10 @@ class TunedSteps(Stateful):
         graph = self.graph
         with np.errstate(all="ignore"):
             own, others = self.residuals.relative(sums), self.residuals.relative(sums, floored=False)
-            lag = own / (_LAGGING * graph.over_edges(np.maximum, others[graph.tails], 0.0))
-            least = graph.over_edges(np.maximum, wanted[graph.tails], -np.inf) + _CATCHING_UP * np.log(
-                lag.clip(1, 100)
-            )
+            allowed, power = _LAGGING_AT_THE_END if tol < own.max() < _NEARLY_DONE * tol else _LAGGING
+            lag = own / (allowed * graph.over_edges(np.maximum, others[graph.tails], 0.0))
+            gain = power * np.log(lag.clip(1, 100))
+            least = graph.over_edges(np.maximum, wanted[graph.tails], -np.inf) + gain
         return np.where(lag > 1, np.maximum(wanted, least), wanted)
 
 

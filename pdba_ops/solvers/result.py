@@ -133,7 +133,8 @@ class Result:
         objective = "none" if self.objective is None else f"{self.objective:.8g}"
         objective += "" if self.gap is None else f", estimated error {self.gap:.1e}"
         return (
-            f"Result: {self.status.value} after {self.niter} iterations, {self.time:.3g} s ({self.backend}, {self.metric})\n"
+            f"Result: {self.status.value} after {self.niter} iterations, "
+            f"{self.time:.3g} s ({self.backend}, {self.metric})\n"
             f"  objective  {objective}\n"
             f"  residuals  primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}\n"
             f"  {self.message}"

@@ -20,6 +20,8 @@ from .threads import launch
 
 # Waking a thread takes as long as this many reals do.
 REALS_A_THREAD = 24_000
+# NumPy combines fewer reals than this sooner than a kernel is launched.
+_WORTH_A_LAUNCH = 10_000
 _STREAMED_TILE = 4 * ROW  # for passes over whole vectors, which need no scratch
 
 
@@ -121,7 +123,8 @@ class KernelsOutsideTheCut(Backend):
         return np.add.reduceat(grams.take(by_block, axis=0), firsts)[:, :count, :count]
 
     def combine(self, weights: Sequence[float], vectors: Sequence[np.ndarray], *move: np.ndarray) -> None:
-        if len(weights) != len(vectors) or not self._fit([*vectors, *move], self.form.length):
+        is_short = self.form.length < _WORTH_A_LAUNCH and not move
+        if is_short or len(weights) != len(vectors) or not self._fit([*vectors, *move], self.form.length):
             super().combine(weights, vectors, *move)
             return
         source, target = move or (None, None)

@@ -180,7 +180,7 @@ def _formula_tiles(formula: Formula, start: int, stop: int, dtype: np.dtype, poo
         """Point each tile to its part of a parameter, and return how far apart the rows of that lie."""
         values = _on_reals(parameter, role, dtype)
         if values.size == 1 + is_complex:
-            tiles[:, column] = pool.add(np.resize(values, min(length, stride)))
+            tiles[:, column] = pool.add(np.tile(values, -(-min(length, stride) // values.size)))
             return 0
         if values.size != reals:
             raise ValueError(
