@@ -265,6 +265,7 @@ class PreconditionedCut(Stateful):
                 gradient**2 * self._factors[:size], self._starts[:count], dtype=float
             )
         out[lifting.moved, SUBGRADIENT] = sums[given:, SUBGRADIENT]
+        out[lifting.moved, COUPLED] = (out[lifting.moved, COUPLED] - sums[given:, SUBGRADIENT]).clip(0)
         # Steps in proportion to the problem, since the metric's own would overstate the rounding.
         out[:, STEP] = (
             np.maximum(scales.weakest / scales.length, np.sqrt(out[:, SUBGRADIENT])) / scales.length
