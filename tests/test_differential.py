@@ -69,6 +69,11 @@ def test_user_defined_terms_that_hide_their_scales_get_no_false_status(seed):
     assert false_statuses(outcomes([seed], "user-prox", niter=500)) == []
 
 
+def test_uneven_columns_do_not_loosen_the_rows_of_an_unequilibrated_method():
+    case = generate(176, "pdba")
+    assert judge(case, solve(case, 1e-3, 300, balance=True), 1e-3).false is None
+
+
 @pytest.fixture(scope="module")
 def solved():
     """A fit with a lower bound on x, on a baseline of 6e5."""

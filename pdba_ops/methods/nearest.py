@@ -161,7 +161,9 @@ class Nearest(Method):
         if (self._agrees(tol) and change <= _DRIFT * tol) or self.is_lost:
             # All that is left is to take the added term's gradient out of the residuals.
             self.signal = Signal.EXHAUSTED if self.is_lost else Signal.SETTLED
-            if (worst < max(0.1 * share, tol) or has_stalled) and share > eps**2:
+            # Each stage starts its tuning afresh, which only the factorised metric does at little cost.
+            is_cheap = self.metric == "factorised" and (worst < tol or has_stalled)
+            if (is_cheap or worst < share * (_NEARLY if has_stalled else 0.1)) and share > eps**2:
                 self._end_stage(_SHRINK**2, duals_shrink=share > 0.3)
             return
         error, wanted = worst / min(0.5, 3 * share), max(tol, _INEXACT * min(change, 1.0))

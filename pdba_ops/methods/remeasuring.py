@@ -10,6 +10,7 @@ from ..backends import Backend
 from ..model.form import Form
 from .lengths import Ruler
 from .scales import Scales
+from .start import FAR
 from .state import Stateful
 
 # A point is near the solution once the dual blocks' relative residuals are under this.
@@ -68,9 +69,13 @@ def _ratios(ruler: Ruler, scales: Scales) -> np.ndarray:
             from_bounds[index] = ruler.length(index, slack)
     from_bounds[from_bounds > _IDLE * scales.length] = 0
     from_data += from_bounds * (scales.energy > 0)
-    by_data, by_bounds, rounding = (
+    by_data, by_bounds, by_size = (
         graph.over_component(np.maximum, each / scales.length, 0.0)
-        for each in (from_data, from_bounds, _ROUNDING_ERRORS * form.eps * sizes)
+        for each in (from_data, from_bounds, sizes)
     )
     ratios = np.where(by_data > 0, by_data, by_bounds)
-    return np.where(ratios > rounding, ratios, 1.0)
+    # Without a baseline or a bound to blame, short distances only say that the solution is near 0.
+    is_telling = (ratios > _ROUNDING_ERRORS * form.eps * by_size) & (
+        (FAR * ratios < by_size) | (by_bounds > 0)
+    )
+    return np.where(is_telling, ratios, 1.0)

@@ -15,7 +15,8 @@ _REGULARISATION, _NEGLIGIBLE = 1e-13, 0.01
 def has_one_minimiser(method: Splitting) -> bool:
     """All minimisers agree on the arguments of quadratics and of equations. Do those fix the unknowns?"""
     form, scales = method.backend.form, method.scales
-    if all(form.team.gather(all(np.all(_is_fixed(block)) for block in form.primal))):
+    fixed = [bool(np.all(_is_fixed(block))) for block in form.primal]
+    if all(form.team.gather(all(fixed))):
         return True
     if method.metric != "factorised" or form.eps > 1e-10 or (system := method.system()) is None:
         return False

@@ -18,7 +18,7 @@ from ..backends import Backend
 from ..methods.lengths import Ruler
 from ..methods.residuals import margin
 from ..methods.scales import Scales
-from ..methods.start import FAR
+from ..methods.start import FAR, nearest_to_zero
 from ..model.form import Form
 from .constraints import Constraints, Violation
 
@@ -119,7 +119,7 @@ class Certificate:
         b, apart = self._move_to_graph(index, z, y, step)
         if own is None:
             at_b, constant = ruler.total(index, term.value(b), term.constant)
-            size = abs(value - constant)
+            size = self._size(index, value, constant)
         else:
             size = self._size_without_value(index, b, z)
         change = np.subtract(z, y, out=b)
@@ -153,6 +153,14 @@ class Certificate:
         z -= b
         z /= step
         return b, apart
+
+    def _size(self, index: int, value: float, constant: float) -> float:
+        """The value without its constant. A cost on a baseline, which bounds keep x above, is one too."""
+        term, size = self.terms[index], abs(value - constant)
+        if term.is_indicator or not self.scales.is_wall[index]:
+            return size
+        above = FAR * abs(value - self.ruler.total(index, term.value(nearest_to_zero(term)))[0])
+        return max(above, margin(self.form.eps) * size) if above < size else size
 
     def _size_without_value(self, index: int, b: np.ndarray, subgradient: np.ndarray) -> float:
         """The subgradient times the distance from the term's data. It overwrites ``b``."""

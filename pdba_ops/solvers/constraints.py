@@ -47,6 +47,7 @@ class Constraints:
         self.ruler, self.form, self.scales, self.terms, self.x = ruler, ruler.form, scales, terms, x
         self.thorough = thorough
         self.share = _VANISHING_IF_THOROUGH if thorough and self.form.eps < 1e-10 else _VANISHING
+        self._matrices = {link.primal: link for link in self.form.links if not link.map.is_uniform}
         self._uniform = {
             j for j, links in self._links.items() if all(link.map.is_uniform for link, _ in links)
         }
@@ -137,7 +138,17 @@ class Constraints:
             spread = min(spread, self.scales.length[i])
         np.minimum(magnitudes, FAR * spread * entry, out=magnitudes)
         typical = np.maximum(ruler.length(i, magnitudes) * entry, self._least(i))
+        if (columns := self._columns(i)) is not None:
+            contribution = self.form.team.norm(magnitudes * columns, self.form.blocks[i].share)
+            even = contribution / math.sqrt(ruler.count(i)) / columns
+            typical = np.fmin(typical, np.where(even > 0, even, np.inf))
         return np.maximum(magnitudes, self.share * typical, out=magnitudes)
+
+    def _columns(self, i: int) -> np.ndarray | None:
+        """The sizes of an unknown's columns in one of its matrices, if no equilibration has evened them."""
+        link = self._matrices.get(i)
+        sizes = None if link is None or self.scales.factors[i] is not None else link.map.magnitudes(1)
+        return None if sizes is None else sizes.adjoint(np.ones(sizes.shape[0], sizes.image)).copy()
 
     @cached_property
     def _links(self) -> dict[int, list[tuple[Link, Branch]]]:

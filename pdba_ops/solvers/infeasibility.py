@@ -81,9 +81,8 @@ class Search:
                 # An unbounded problem is feasible, so that has to be ruled out first.
                 if names := self._prove(False, budget):
                     return Status.INFEASIBLE, f" (see {names})"
-                unbounded &= not all(
-                    self.form.team.gather(all(term.least > -math.inf for term in self.terms))
-                )
+                least = [term.least for term in self.terms]
+                unbounded &= min(self.form.team.gather(min(least))) == -math.inf
                 if unbounded and (names := self._prove(True, budget)):
                     return Status.UNBOUNDED, f" of the unknown of {names}"
         except (ArithmeticError, ValueError):  # a prox that fails at extreme arguments proves nothing

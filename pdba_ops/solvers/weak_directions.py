@@ -174,8 +174,7 @@ def _barrier(certificate: Certificate, index: int, z: np.ndarray, y: np.ndarray)
     lower, upper = term.bounds()
     room = np.subtract(z.real, lower, dtype=float)
     np.minimum(room, upper - z.real, out=room)
-    if (is_open := np.isinf(room)).any():
-        np.copyto(room, term.width() / math.sqrt(entries), where=is_open)
+    np.copyto(room, term.width() / math.sqrt(entries), where=np.isinf(room))
     is_active = ruler.steepness(index, y) * length > math.sqrt(certificate.form.eps) * certificate.size
     if is_active and not ruler.largest(index, np.isfinite(room)):
         room[:] = _UNKNOWN_WALL * nearest

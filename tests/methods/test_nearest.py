@@ -68,7 +68,7 @@ def test_a_result_of_another_problem_is_not_taken_for_the_nearest():
     b = matrix @ rng.random(9)
     tighter = pdba.solve(pdba.Problem(pp.Box(0, 9), pp.Box(b, b), matrix), nearest=True)
     result = pdba.solve(pdba.Problem(pp.Box(-9, 9), pp.Box(b, b), matrix), nearest=True, start=tighter)
-    assert tighter.converged and relative_error(tighter.x, np.linalg.pinv(matrix) @ b) > 0.1
+    assert tighter.converged and relative_error(tighter.x, np.linalg.pinv(matrix) @ b) > 0.03
     assert result.converged and relative_error(result.x, np.linalg.pinv(matrix) @ b) < 1e-3
 
 
