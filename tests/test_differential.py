@@ -64,9 +64,11 @@ def test_problems_that_once_misled_the_solver(seed, mode):
     assert result.converged == (case.expected == "solvable")
 
 
-@pytest.mark.parametrize("seed", [20, 206, 839])
-def test_user_defined_terms_that_hide_their_scales_get_no_false_status(seed):
-    assert false_statuses(outcomes([seed], "user-prox", niter=500)) == []
+@pytest.mark.parametrize(
+    ("seed", "mode"), [(20, "user-prox"), (206, "user-prox"), (839, "user-prox"), (1909, "solve")]
+)
+def test_user_defined_terms_that_hide_their_scales_get_no_false_status(seed, mode):
+    assert false_statuses(outcomes([seed], mode, niter=500)) == []
 
 
 def test_uneven_columns_do_not_loosen_the_rows_of_an_unequilibrated_method():

@@ -25,6 +25,8 @@ from .constraints import Constraints, Violation
 _CHUNK = 2**15
 # Steps are this many times a block's length over its gradient. Long ones find the subgradient nearest y.
 _LONG = 10.0
+# A gradient of f counts as unopposed if this share of it is left in s.
+_UNOPPOSED = 0.5
 # Where digits are cheap, an argument counts as vanishing under this share of tol times its length.
 _NEGLIGIBLE = 1e-9
 # A step that takes any prox to a minimiser, in double and in single precision.
@@ -177,10 +179,8 @@ class Certificate:
         is_flat = not (
             self.scales.energy[index] or term.is_indicator or term.is_zero or term.takes_forward_steps
         )
-        if is_flat and not self.ruler.steepness(index, y):
-            with suppress(ArithmeticError, ValueError), self.form.team.together():
-                self._prox(index, z, self.ruler.prox_step(index, vast))  # it need not work at such a step
-                return vast
+        if is_flat and not self.ruler.steepness(index, y) and self._minimiser(index, z) is not None:
+            return vast
         return float(self._steps[index])
 
     def _prox(self, index: int, t: np.ndarray, step: Any) -> np.ndarray:
@@ -205,7 +205,30 @@ class Certificate:
         scales, length = self.scales, self.reach[i]
         is_on_baseline = scales.has_baseline[i] and FAR * scales.length[i] < length < FAR * scales.size[i]
         share = FAR * scales.length[i] / length if is_on_baseline else 1.0
-        return share * abs(self.ruler.inner(i, self.s[i], self.x[i]))
+        return share * abs(self.ruler.inner(i, self.s[i], self.x[i])) + self._unopposed_fall(i)
+
+    def _unopposed_fall(self, i: int) -> float:
+        """How far an f without known data could fall, if nothing opposes its gradient. It may be far off."""
+        ruler, term, part = self.ruler, self.terms[i], self.parts[i]
+        if (
+            not part.size
+            or term.takes_forward_steps
+            or term.hessian() is not None
+            or term.anchor() is not None
+        ):
+            return 0.0
+        if not ruler.steepness(i, self.s[i]) > _UNOPPOSED * ruler.steepness(i, self.subgradients[i]):
+            return 0.0
+        if self.scales.is_wall[i] or (lowest := self._minimiser(i, self.x[i])) is None:
+            return 0.0
+        fall = part.value - ruler.total(i, term.value(lowest))[0]
+        return min(fall, part.size) if fall > 0 else 0.0
+
+    def _minimiser(self, index: int, z: np.ndarray) -> np.ndarray | None:
+        """Where a vast step takes ``z``, if the prox works at such a step."""
+        with suppress(ArithmeticError, ValueError), self.form.team.together():
+            return self._prox(index, z, self.ruler.prox_step(index, _VAST_STEP[self.form.eps > 1e-10]))
+        return None
 
     def arguments(self) -> list[np.ndarray]:
         """Every block's argument. This takes another product."""

@@ -152,9 +152,21 @@ def _curvature(certificate: Certificate, index: int, z: np.ndarray) -> Any:
         return 0.0
     y = certificate.subgradients[index] if index < count else certificate.y[index - count]
     curvature: Any = 0.0
-    if not term.is_indicator and ((anchor := term.anchor()) is not None or not term.has_constraint):
-        curvature = _secant(certificate, index, np.abs(z if anchor is None else z - anchor), y)
+    if hessian is not None:  # at its minimiser a quadratic has no secant
+        curvature = _REGULARISATION[0] * hessian.diagonal().max()
+    if not term.is_indicator and (term.anchor() is not None or not term.has_constraint):
+        curvature = curvature + _secant(certificate, index, _offset(certificate, index, z, y), y)
     return curvature + _barrier(certificate, index, z, y) if term.has_constraint else curvature
+
+
+def _offset(certificate: Certificate, index: int, z: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Each entry's distance from the term's data. Data that are not known are at least value over slope away."""
+    if (anchor := certificate.terms[index].anchor()) is not None:
+        return np.abs(z - anchor)
+    ruler, offset = certificate.ruler, np.abs(z)
+    if slope := ruler.steepness(index, y):
+        np.maximum(offset, certificate.parts[index].size / slope * ruler.entry(index), out=offset)
+    return offset
 
 
 def _secant(certificate: Certificate, index: int, offset: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -160,7 +160,7 @@ def test_a_weak_direction_does_not_delay_the_nearest_minimiser():
 def test_a_weak_direction_shows_where_no_factor_fits(monkeypatch):
     monkeypatch.setattr(linear_systems, "MOST_ENTRIES", 0)
     _, matrix, b = weak(100, 1e-6)
-    with pytest.warns(pdba.ConvergenceWarning, match="objective may be off"):
+    with pytest.warns(pdba.ConvergenceWarning, match="niter ran out"):
         assert not pdba.solve(pdba.Problem(None, pp.L2(b=b), matrix), tol=1e-3, niter=200).converged
 
 
