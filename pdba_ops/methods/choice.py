@@ -24,7 +24,9 @@ _LAST_CHANCE, _USUAL_LIMIT = 4000, 10_000
 _FEW_UNKNOWNS, _CHEAP_ASSEMBLY = 64, 3e6
 # What a solve in the factorised metric usually takes, and the nanoseconds that Python adds to each part.
 _FACTORISATIONS, _ITERATIONS, _RETUNING, _STEPPING = 12, 90, 200_000.0, 60_000.0
-# The same for each real, and a lower bound for each multiplication in the Gram matrix of long rows.
+# Without kinks and bounds there are no rows to sort, and a solve takes this share of that.
+_SHARE_IF_SMOOTH = 0.25
+# Those nanoseconds for each real, and a lower bound for each multiplication in the Gram matrix of long rows.
 _RETUNING_A_REAL, _STEPPING_A_REAL, _GRAM_FLOP, _LONG_ROWS = 150.0, 30.0, 0.02, 20
 # What a sparse linear or quadratic program usually takes in the diagonal metric.
 _PROGRAM_ITERATIONS, _LEAST_PROGRAM_COST = 2000, 2e8
@@ -68,15 +70,26 @@ def factorising_pays(
     form: Form, iteration: float, system: Callable[[], System | None], pays: Callable[[float], bool]
 ) -> bool:
     """Whether ``pays`` accepts the cost of a whole solve. No system is planned if it refuses a lower bound."""
-    fixed = 2 * assembly_cost(form) + _FACTORISATIONS * (_RETUNING + _RETUNING_A_REAL * form.length)
-    fixed += _ITERATIONS * (iteration + _STEPPING + _STEPPING_A_REAL * form.length)
+    share = _SHARE_IF_SMOOTH if _is_smooth_with_matrices(form) else 1.0
+    factorisations, iterations = share * _FACTORISATIONS, share * _ITERATIONS
+    fixed = 2 * assembly_cost(form) + factorisations * (_RETUNING + _RETUNING_A_REAL * form.length)
+    fixed += iterations * (iteration + _STEPPING + _STEPPING_A_REAL * form.length)
     shapes = [
         link.map.real_shape for link in form.links if link.map.matrix_entries > _LONG_ROWS * link.map.shape[0]
     ]
     least = _GRAM_FLOP * sum(min(shape) ** 2 * max(shape) for shape in shapes)
-    if not pays(fixed + _FACTORISATIONS * least) or (planned := system()) is None:
+    if not pays(fixed + factorisations * least) or (planned := system()) is None:
         return False
-    return pays(fixed + _FACTORISATIONS * planned.factor_cost + _ITERATIONS * planned.solve_cost)
+    return pays(fixed + factorisations * planned.factor_cost + iterations * planned.solve_cost)
+
+
+def _is_smooth_with_matrices(form: Form) -> bool:
+    return not all(link.map.is_uniform for link in form.links) and all(
+        term.takes_forward_steps
+        or not (term.has_constraint or term.gradient(np.zeros(block.size, block.dtype)) is None)
+        for block in form.blocks
+        for term in [block.term]
+    )
 
 
 def may_leave_diagonal(form: Form) -> bool:
