@@ -5,12 +5,14 @@ from functools import partial
 
 import numpy as np
 import pylops as pl
+import pyproximal as pp
 import pytest
 import scipy.signal
 import scipy.sparse as sparse
 from pylops.signalprocessing import FFT, FFT2D, Convolve1D, Convolve2D, Patch2D, Sliding1D, Sliding2D
 from scipy.sparse.linalg import LinearOperator
 
+import pdba_ops as pdba
 from pdba_ops.adapters.operators import adapt, checked_shape, describe, dot_test
 from pdba_ops.team import Team
 from tests.maps.checks import assert_is, columns_of
@@ -254,3 +256,17 @@ def test_centred_differences_are_noticed_at_any_depth():
 def test_a_sum_too_long_for_recursion():
     total = sum((pl.Diagonal(np.full(2, 1.0 + k % 2)) for k in range(1199)), pl.Zero(2))
     np.testing.assert_array_equal(checked(total).forward(np.ones(2)), [1798, 1798])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("columns", [1, 3])
+def test_a_user_defined_operator_of_one_row_is_solved_and_dot_tested(sign, columns):
+    row = np.full((1, columns), float(sign))
+
+    def solved(factor):
+        operator = LinearOperator(row.shape, lambda x: row @ x, lambda y: factor * row.T @ y, dtype=float)
+        return pdba.solve(pdba.Problem(pp.L2(), pdba.prox.Equals(np.ones(1)), operator), tol=1e-8)
+
+    np.testing.assert_allclose(solved(1).x, row[0] / columns, rtol=1e-6)
+    with pytest.raises(ValueError, match="L fails the dot test"):
+        solved(2)

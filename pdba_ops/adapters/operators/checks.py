@@ -57,8 +57,9 @@ def dot_test(
         y = team.noise(operator.shape[0], operator.image, 3, image_share)
         count = team.total(np.array([image_share * y.size]))[0]
         # With L x inside y, a wrong factor shows at full size and does not average out.
-        if image_norm:
-            y += image * (team.norm(y, image_share) / image_norm)
+        if image_norm:  # with y's sign, since a single row would cancel otherwise
+            factor = team.norm(y, image_share) / image_norm
+            y += image * math.copysign(factor, team.inner(image, y, image_share))
         back = operator.adjoint(y)
     left, right = team.inner(image, y, image_share), team.inner(x, back, domain_share)
     scale = image_norm * team.norm(y, image_share)

@@ -75,8 +75,8 @@ class UserDefinedOperator(Description):
         )
         y = self._noise(rows, "c" in (x.dtype.kind, image.dtype.kind), 3)
         # With L x inside y, a wrong factor shows at full size and does not average out.
-        if size := _norm(image):
-            y += image * (_norm(y) / size)
+        if size := _norm(image):  # with y's sign, since a single row would cancel otherwise
+            y += image * math.copysign(_norm(y) / size, _real_inner(y, image))
         y, back = self._product(self.calls.rmatvec, y, must_take_complex=_has_imaginary_part(image))
         gap = abs(_real_inner(y, image) - _real_inner(x, back))
         self._is_verified = self._passes(gap / (size * _norm(y)) if size else math.inf if gap else 0.0)
