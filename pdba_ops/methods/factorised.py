@@ -14,7 +14,7 @@ from ..backends import Backend
 from ..backends.sums import RESIDUAL
 from ..model.form import Block
 from .equilibration import Factors
-from .linear_systems import Solve, System, on_reals
+from .linear_systems import Solve, System, hides_a_direction, is_hindered, on_reals
 from .preconditioned import Lifting, Metric
 from .scales import Scales
 
@@ -34,8 +34,8 @@ _NOISE = 0.01
 _OFFSET = 100.0
 # While the residual stays within this factor, each epoch widens those limits by the next, up to the last.
 _STALL, _WIDENING, _WIDEST_RANGE, _WIDEST_NOISE = (0.7, 1.1), 10.0, 1e3, 1e8
-# The first regularisation, in double and single precision. It falls once it makes this share of a step.
-_REGULARISATION, _HINDERING = (1e-10, 1e-5), 0.3
+# The first regularisation, in double and single precision. It falls while it hinders the steps.
+_REGULARISATION = 1e-10, 1e-5
 
 
 class FactorisedMetric(Metric):
@@ -145,8 +145,11 @@ class FactorisedMetric(Metric):
         self.curvature = (self.curvature * wanted).clip(*self._limits(dual_sizes, rounding))
 
         before, w = self.regularisation, w.astype(float)
-        if (w * w) @ self._added > _HINDERING * (w @ s) and self.residual > 100 * rounding:
-            self.regularisation = max(before / limit**2, 4 * eps, self.system.least_regularisation)
+        if is_hindered(s, w, self._added):
+            is_weak = hides_a_direction(w, self._added, before, duals @ (duals / self.by_entry), eps)
+            if is_weak or self.residual > 100 * rounding:
+                least = max(eps**2 if is_weak else 5 * eps, self.system.least_regularisation)
+                self.regularisation = min(max(before / limit**2, least), before)
         sigma = self.curvature[self._group] * roots**2
         change = np.abs(np.log(sigma / self.by_entry)).max(initial=0.0)
         if self.regularisation != before or change > math.log(_NOTABLE):

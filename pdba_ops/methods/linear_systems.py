@@ -31,6 +31,11 @@ _LONG_ROW = 40
 _EXACTLY_COUNTED = 2_000_000
 # Unknowns are left out of a dense factor as long as that changes M by no more than the root of this.
 _WEAK_COUPLING = 0.01
+# Forming L* L loses a regularisation below the first of these. A QR factorisation keeps the second, and is used
+# for it on up to this many multiplications.
+_LEAST_SQUARED, _LEAST_ORTHOGONAL, _MOST_ORTHOGONAL = 1e-15, 1e-30, 2e9
+# The regularisation hinders a solve once it makes this share of it.
+_HINDERING = 0.3
 
 
 def has_matrix_hessian(block: Block) -> bool:
@@ -75,6 +80,21 @@ def why_no_system(form: Form) -> str:
         if any(link.into(each).matrix_cost == math.inf for each in link.branches)
     ]
     return f"{names[0]} has no matrix of a size that fits" if names else "the factor would take over 500 MB"
+
+
+def is_hindered(s: np.ndarray, w: np.ndarray, added: np.ndarray) -> bool:
+    """Whether the solve ``w`` of ``s`` is much shorter for what was ``added`` to ``M``."""
+    return bool((w * w) @ added > _HINDERING * (w @ s))
+
+
+def hides_a_direction(
+    w: np.ndarray, added: np.ndarray, regularisation: float, duals: float, eps: float
+) -> bool:
+    """Whether the part of ``s`` that the regularisation holds back is more than the rounding of ``L* y``.
+
+    If so, ``L`` is weak there and not singular. ``duals`` is the sum of ``y^2 / sigma``.
+    """
+    return bool(regularisation * ((w * w) @ added) > (16 + w.size) * eps**2 * duals)
 
 
 class _Rows:
@@ -161,7 +181,7 @@ class System(ABC):
     factor_cost: float
     solve_cost: float
     # Rounding spoils a solve whose regularisation is below this.
-    least_regularisation = 1e-15
+    least_regularisation = _LEAST_SQUARED
 
     def __init__(self, rows: _Rows) -> None:
         self.rows = rows
@@ -182,7 +202,7 @@ class System(ABC):
             except np.linalg.LinAlgError:
                 if regularisation > 1:
                     raise
-                regularisation *= 100
+                regularisation = 100 * max(regularisation, _LEAST_SQUARED / 100)
 
     @abstractmethod
     def _factorise(
@@ -193,7 +213,11 @@ class System(ABC):
 
 def _cholesky(matrix: np.ndarray, diagonal: Any) -> Solve:
     matrix.flat[:: len(matrix) + 1] += diagonal
-    upper = np.linalg.cholesky(matrix).T
+    return _triangular(np.linalg.cholesky(matrix).T)
+
+
+def _triangular(upper: np.ndarray) -> Solve:
+    upper = np.asfortranarray(upper)
     return lambda s: dtrsv(upper, dtrsv(upper, s, trans=1), overwrite_x=1)
 
 
@@ -212,11 +236,17 @@ class _Dense(System):
         self.solve_cost = _DENSE_ENTRY * side * (side + 2 * n * (side < n)) + 3 * _CALL
         if side < n:
             self.least_regularisation = 1e-13
+        elif rows.hessian is None and max(n, 50) * n * (n + height + counts.size) <= _MOST_ORTHOGONAL:
+            self.least_regularisation = _LEAST_ORTHOGONAL
 
     def _factorise(
         self, weights: np.ndarray, added: np.ndarray, dense: np.ndarray, rest: np.ndarray
     ) -> Solve:
         rows, roots = self.rows, np.sqrt(weights[self.rows.dense_places])[:, None]
+        if np.any(added < _LEAST_SQUARED / 2 * (dense + rest)):
+            sparse = rows.sparse.toarray() * np.sqrt(weights[rows.sparse_places])[:, None]
+            own = np.diag(np.sqrt(weights[: rows.count] + added))
+            return _triangular(np.linalg.qr(np.vstack([rows.dense * roots, sparse, own]), "r"))
         if not self._is_plain:
             scaled = rows.dense * roots
             matrix = scaled.T @ scaled

@@ -41,7 +41,10 @@ def nearest_to_zero(term: Term) -> np.ndarray:
     """The point of the domain that is nearest the origin."""
     nearest = np.array(term.project(np.zeros(term.size, term.dtype)))
     # A user-defined term projects by a very short prox step, which leaves a trace that a second one doubles.
-    nearest[np.abs(term.project(nearest) - nearest) > 0.1 * np.abs(nearest)] = 0
+    sizes = np.abs(nearest)
+    is_trace = np.abs(term.project(nearest) - nearest) > 0.1 * sizes
+    # A prox that mixes entries spreads the rounding of that trace over the others.
+    nearest[is_trace | (sizes < 1000 * np.finfo(term.dtype).eps * sizes.max(where=is_trace, initial=0))] = 0
     return nearest
 
 

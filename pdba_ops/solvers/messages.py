@@ -30,7 +30,7 @@ def message(status: Status, n: int, tol: float, worst: float, name: str, eps: fl
     cure = (
         "Raise tol, or use float64 for x0, the data and the operators."
         if single
-        else "Raise tol, or take any large baseline off the data."
+        else "Raise tol, or take any large baseline off the data and the matrices' columns."
     )
     if status is Status.CONVERGED and tol == 0:
         return "The point is an exact solution."

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import real_view
-from ..methods.linear_systems import System, on_reals
+from ..methods.linear_systems import System, hides_a_direction, is_hindered, on_reals
 from .certificate import Certificate
 
 # The decrement is the error of a quadratic. That of a piecewise linear term goes with its root, by this factor.
@@ -21,7 +21,7 @@ _LINEAR_SHARE = 0.1
 _ROUNDED, _AT_KINK = 0.1, 1e-4
 # A set that states no bounds holds x in some directions only, so its wall counts as this many times farther.
 _UNKNOWN_WALL = 1e5
-# The share of its diagonal that is added to M, in double and in single precision. Weaker directions stay hidden.
+# The share of its diagonal that is added to M, in double and in single precision, unless it hides a direction.
 _REGULARISATION, _MENDING_REGULARISATION = (1e-13, 1e-7), (1e-13, 1e-10)
 # A relative violation that no weak direction could magnify.
 _NEGLIGIBLE = 1e-12
@@ -36,7 +36,7 @@ def weak_error(
 
     Without a system it is a lower bound, from at most that many ``products``.
     """
-    ruler, form = certificate.ruler, certificate.form
+    ruler = certificate.ruler
 
     def error(decrement: float) -> float:
         return decrement + _LINEAR_SHARE * math.sqrt(decrement * certificate.size)
@@ -53,9 +53,20 @@ def weak_error(
     curvatures = [_curvature(certificate, *each) for each in enumerate(certificate.arguments())]
     if factors is None:
         return error(_by_products(certificate, curvatures, products, lambda found: error(found) > allowed))
-    solve, _ = factors.factorise(on_reals(form.blocks, curvatures), _REGULARISATION[form.eps > 1e-10])
-    s = _flat(certificate.s)
-    return error(abs(float(s @ solve(s))))
+    return error(_by_factors(certificate, curvatures, factors))
+
+
+def _by_factors(certificate: Certificate, curvatures: list[Any], system: System) -> float:
+    """The decrement, with the least regularisation if the usual one hides a direction that is not null."""
+    form, s = certificate.form, _flat(certificate.s)
+    weights, regularisation = on_reals(form.blocks, curvatures), _REGULARISATION[form.eps > 1e-10]
+    solve, added = system.factorise(weights, regularisation)
+    if is_hindered(s, w := solve(s), added) and certificate.y:
+        sigma = weights[form.primal_length :]
+        duals = np.sum(_flat(certificate.y) ** 2 / sigma, where=sigma > 0)
+        if hides_a_direction(w, added, regularisation, duals, form.eps):
+            w = system.factorise(weights, form.eps**2)[0](s)
+    return abs(float(s @ w))
 
 
 def _by_products(

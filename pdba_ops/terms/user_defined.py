@@ -170,8 +170,10 @@ class UserDefined(Term):
         # The starts leave a trace, so a minimiser at 0 cannot be judged relative to its own size.
         settled = spread <= 1e-5 * np.maximum(np.abs(first), 1.0)
         origin = self._probe(np.zeros(self.size, self.dtype), _HUGE_STEPS[1])
-        if origin is None:
+        # Cancellation can spoil a prox at such steps, but a usual one leaves a true minimiser where it is.
+        if origin is None or (again := self._probe(origin, 1.0)) is None:
             return None
+        settled &= np.abs(again - origin) <= 1e-5 * np.maximum(np.abs(origin), 1.0)
         for sign in (1, -1) if self.has_constraint else ():  # a corner of the domain may be an idle bound
             near = origin * (1 + sign * 1e-3)
             settled &= np.abs(self.project(near) - near) <= 1e-4 * np.abs(near)

@@ -67,7 +67,7 @@ def test_a_singular_matrix_is_regularised():
     weights = np.r_[np.zeros(9), np.ones(30)]
     matrix = transcription(matrices, None, weights)
     s = matrix @ np.arange(9.0)
-    np.testing.assert_allclose(matrix @ system.factorise(weights, 0.0)[0](s), s, rtol=1e-8)
+    np.testing.assert_allclose(matrix @ system.factorise(weights, 1e-20)[0](s), s, rtol=1e-8)
 
 
 def test_unknowns_that_are_held_still_cost_little_accuracy():
