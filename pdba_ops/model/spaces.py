@@ -125,7 +125,8 @@ def _spread_complex(
             sources[k].append(i)
     for (k, i), (domain, image) in fields.items():
         x[i] |= free[i] and bool(domain)
-        y[k] |= bool(image)
+        # A term for real numbers takes the real part of a real vector's spectrum.
+        y[k] |= bool(image) and not (domain is False and g.traits[k].real_only)
     for i in [i for i, is_complex in enumerate(x) if is_complex]:
         for k in images[i]:
             y[k] = True

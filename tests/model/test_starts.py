@@ -189,3 +189,14 @@ def test_the_check_of_a_real_start_counts_its_products():
     )
     form = form_of(None, pp.L2(b=matrix @ np.ones(4)), L, np.zeros(4))
     assert form.products() == (calls.count("L"), calls.count("L*"))
+
+
+@pytest.mark.parametrize("backend", ["numpy", "compiled"])
+def test_a_box_behind_a_real_fft_bounds_the_real_part(backend):
+    b, transform = np.random.default_rng(1).normal(size=8), FFT(8, real=True)
+    spectrum = np.fft.rfft(b)
+    assert spectrum.real.min() < 0
+    result = pdba.solve(pdba.Problem(pp.L2(b=b), pp.Box(lower=0), transform), tol=1e-8, backend=backend)
+    expected = np.fft.irfft(np.maximum(spectrum.real, 0) + 1j * spectrum.imag)
+    np.testing.assert_allclose(result.x, expected, atol=1e-6)
+    assert result.y.dtype == np.float64
