@@ -148,8 +148,9 @@ class Nearest(Method):
         eps, x, spans = self.form.eps, self.backend.output[: self.centre.size], self._spans()
         tol, span = self.tol or math.sqrt(eps), float(np.linalg.norm(spans))
         distance = max(self._measure_added_term(x), _LEAST_DISTANCE * span)
-        if distance > _FAR * span:  # the added term's own misfit vouches for the lengths
-            self.splitting.remeasuring.is_done = True
+        # The added term's own misfit vouches for the lengths, unless the first stage only passed through it.
+        if (vouches := distance > _FAR * span) or not self.stage:
+            self.splitting.remeasuring.is_done = vouches
         change = self._length(x - self.last) / distance
         equations, worst = self.residuals.equations(sums), float(self.residuals.relative(sums).max())
         energy = (np.maximum(equations.largest_term, equations.usual) * self.scales.length)[

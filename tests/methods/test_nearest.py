@@ -76,3 +76,14 @@ def test_a_result_of_another_problem_is_not_taken_for_the_nearest():
 def test_no_minimiser_is_still_recognised(kind, status):
     with pytest.warns(pdba.ConvergenceWarning):
         assert pdba.solve(pdba.Problem(*hopeless(kind, "float64", 1.0)), nearest=True).status.name == status
+
+
+@pytest.mark.filterwarnings("ignore::pdba_ops.ConvergenceWarning")
+@pytest.mark.parametrize("bound", [1e15, 1e30])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_vast_idle_bound_does_not_set_the_scale(dtype, bound):
+    cost = pp.Box(0, bound) + np.full(3, -10, dtype)
+    problem = pdba.Problem(cost, pp.Box(upper=1), np.eye(3, dtype=dtype))
+    result = pdba.solve(problem, np.zeros(3, dtype), nearest=True)
+    assert result.status in (pdba.Status.CONVERGED, pdba.Status.PRECISION_LIMIT)
+    np.testing.assert_allclose(result.x, 1, rtol=1e-3)
