@@ -105,7 +105,10 @@ def _lengths(ruler: Ruler, graph: Graph, data: dict[int, Data], start: np.ndarra
     if not varying.any() and not is_measured.any():
         bounds = np.array([_extent(ruler, index) for index in range(graph.nodes)])
         least, most = suggested(bounds, np.minimum), np.maximum(size, suggested(bounds, np.maximum))
-        length = np.maximum(length, np.sqrt(least) * np.sqrt(most))
+        # Where rounding cannot span the bounds, the one further from 1 stands for infinity or for 0.
+        middle, span = np.sqrt(least) * np.sqrt(most), math.sqrt(ruler.form.eps)
+        middle = np.where(middle > 1, np.minimum(middle, least / span), np.maximum(middle, most * span))
+        length = np.maximum(length, np.where(least > 0, middle, 0.0))
     length = _filled_in(ruler, graph, length, start)
 
     def with_images(primal: np.ndarray) -> np.ndarray:
