@@ -6,13 +6,14 @@ the iteration is close to Newton's.
 """
 
 import math
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from ..backends import Backend
 from ..backends.sums import RESIDUAL
-from ..model.form import Block
+from ..model.form import Block, Form
 from .equilibration import Factors
 from .linear_systems import Solve, System, hides_a_direction, is_hindered, on_reals
 from .preconditioned import Lifting, Metric
@@ -24,6 +25,13 @@ _SHORTEST_EPOCH, _EPOCH_SHARE, _FACTORISATION_SHARE = 5, 0.05, 0.5
 _LIMIT, _FADING = 20.0, 3000
 # Curvatures stay within this factor of their level, which stays above this share of its first guess.
 _RANGE, _RANGE_IN_SINGLE, _LEAST_LEVEL = 1e6, 1e3, 1e-3
+# A step that is far below its level may rise toward it by this power of the limit, since its row is being broken.
+_RECOVERY = 2
+# An idle row keeps this multiple of the curvature that holds the unknowns directly. With less, a chain of
+# constraints becomes active one row an epoch.
+_IDLE = 3.0
+# Moves under this many rounding errors give no secant.
+_STILL = 100
 # Equations start with steps this much longer.
 _EQUATION = 1e3
 # Changes under this factor are not worth a factorisation.
@@ -66,6 +74,12 @@ class FactorisedMetric(Metric):
         self._group = _groups(form.dual)
         first = np.unique(self._group, return_index=True)[1]
         self._component = on_reals(form.dual, list(scales.graph.component[nodes]))[first].astype(np.intp)
+        self._first_groups = np.array([self._group[span].min() for span in self._spans], np.intp)
+        self._direct = _direct_blocks(form)
+        is_direct = np.isin(np.arange(len(form.dual)), self._direct[1])
+        self._is_direct = on_reals(form.dual, is_direct.tolist())[first] > 0
+        is_quadratic = [block.term.hessian() is not None for block in form.dual]
+        self._is_quadratic = on_reals(form.dual, is_quadratic)[first] > 0
         self._typical = self._norms(on_reals(form.dual, [each.size**-0.5 for each in form.dual]))
 
         self._is_whole = self._typical > 0.999
@@ -139,7 +153,10 @@ class FactorisedMetric(Metric):
         with np.errstate(all="ignore"):
             self._follow_level(self._norms((points - self.origin) * roots), dual_sizes, limit)
             secants = (changes + 4 * eps * dual_sizes) / (moves + 4 * eps * self._norms(points * roots))
-            wanted = np.nan_to_num(secants / self.curvature, nan=1.0).clip(1 / limit, limit)
+            rise = (self.level[self._component] / self.curvature).clip(limit, limit**_RECOVERY)
+            wanted = np.nan_to_num(secants / self.curvature, nan=1.0).clip(1 / limit, rise)
+        # A quadratic that stands still has the same curvature as before, whatever rounding says.
+        wanted[self._is_quadratic & (moves < _STILL * eps * self._norms(points * roots))] = 1
         self._follow_residual(sums)
         rounding = eps * (1 + float(np.linalg.norm(backend.output[:size] * self._primal_roots)))
         self.curvature = (self.curvature * wanted).clip(*self._limits(dual_sizes, rounding))
@@ -191,7 +208,17 @@ class FactorisedMetric(Metric):
         highest = level * min(widest, max(noise / rounding, 1.0))
         # A step that a whole block shares must suit its stiff directions too.
         shared = np.minimum(self._is_whole * duals / _OFFSET, highest)
-        return np.maximum(np.clip(quiet, level / widest, level), shared), highest
+        lowest = np.clip(np.maximum(quiet, _IDLE * self._held()), level / widest, level)
+        return np.maximum(lowest, shared), highest
+
+    def _held(self) -> np.ndarray:
+        """For each group behind an operator, the least curvature that terms on the unknowns themselves give."""
+        (unknowns, blocks), count = self._direct, len(self.lifting.form.primal)
+        by_block = np.minimum.reduceat(self.curvature, self._first_groups)
+        by_unknown, by_component = np.zeros(count), np.full(self.level.size, np.inf)
+        np.maximum.at(by_unknown, unknowns, by_block[blocks])
+        np.minimum.at(by_component, self._scales.graph.component[:count], by_unknown)
+        return np.where(self._is_direct, 0.0, np.nan_to_num(by_component, posinf=0.0)[self._component])
 
     def hints(self) -> dict[str, Any]:
         """Relative to the weakest term, so that they follow a change of the data's units."""
@@ -226,6 +253,18 @@ class FactorisedMetric(Metric):
 
 def _by_real(blocks: list[Block], factors: Factors) -> np.ndarray:
     return on_reals(blocks, [1.0 if each is None else each for each in factors[: len(blocks)]])
+
+
+def _direct_blocks(form: Form) -> np.ndarray:
+    """Two rows: unknowns, and the dual blocks whose arguments they are."""
+    feeds = Counter(branch.dual for link in form.links for branch in link.branches)
+    pairs = [
+        (link.primal, branch.dual)
+        for link in form.links
+        for branch in link.branches
+        if feeds[branch.dual] == 1 and link.into(branch).is_identity
+    ]
+    return np.array(pairs, np.intp).reshape(-1, 2).T
 
 
 def _groups(blocks: list[Block]) -> np.ndarray:

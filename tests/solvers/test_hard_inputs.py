@@ -1,11 +1,13 @@
-"""Everyday inputs that lie at the edge of double precision."""
+"""Everyday inputs that are badly conditioned, or whose proxes are inexact."""
 
 import warnings
 
 import cvxpy as cp
 import numpy as np
+import pylops
 import pyproximal as pp
 import pytest
+from scipy.optimize import isotonic_regression
 
 import pdba_ops as pdba
 from tests.support.problems import minimise
@@ -65,3 +67,12 @@ def test_the_graphical_lasso_with_a_prox_that_cancels(size):
     least = minimise(cp.trace(covariance @ X) - cp.log_det(X) + 0.1 * cp.sum(cp.abs(X)))
     result = pdba.solve(pdba.Problem(LogDet(covariance), pp.L1(0.1)), np.eye(size))
     assert result.converged and result.objective == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.parametrize("baseline", [0, 400])
+def test_isotonic_regression_of_a_long_random_walk(baseline):
+    y = baseline + np.linspace(0, 30, 5000) + np.cumsum(np.random.default_rng(0).normal(0, 0.2, 5000))
+    rises = pylops.FirstDerivative(y.size, kind="forward")
+    result = pdba.solve(pdba.Problem(pp.L2(b=y), pp.Box(lower=0), rises), niter=3000)
+    assert result.converged
+    assert result.objective == pytest.approx(np.sum((isotonic_regression(y).x - y) ** 2) / 2, rel=2e-4)
