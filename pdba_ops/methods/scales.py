@@ -162,6 +162,9 @@ def _extent(ruler: Ruler, index: int) -> float:
     term, origin = block.term.for_probing(), np.zeros(block.size, block.dtype)
     ends = np.abs([np.broadcast_to(each, block.size) / ruler.unit(index) for each in term.bounds()])
     logs = np.log(ends[(ends > 0) & (ends < np.inf)])
+    moderate = logs[np.abs(logs) < -math.log(ruler.form.eps)]
+    if ruler.total(index, moderate.size)[0]:  # beside these, the others stand for infinity or for 0
+        logs = moderate
     total, finite, entries = ruler.total(index, logs.sum(), logs.size, block.size)
     if finite:
         return math.exp(total / finite) * math.sqrt(entries)
