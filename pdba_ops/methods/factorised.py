@@ -27,6 +27,8 @@ _LIMIT, _FADING = 20.0, 3000
 _RANGE, _RANGE_IN_SINGLE, _LEAST_LEVEL = 1e6, 1e3, 1e-3
 # A step that is far below its level may rise toward it by this power of the limit, since its row is being broken.
 _RECOVERY = 2
+# Nothing changes a step by more than this power of the limit, so that all changes are summable.
+_JUMP = 5
 # An idle row keeps this multiple of the curvature that holds the unknowns directly. With less, a chain of
 # constraints becomes active one row an epoch.
 _IDLE = 3.0
@@ -159,7 +161,8 @@ class FactorisedMetric(Metric):
         wanted[self._is_quadratic & (moves < _STILL * eps * self._norms(points * roots))] = 1
         self._follow_residual(sums)
         rounding = eps * (1 + float(np.linalg.norm(backend.output[:size] * self._primal_roots)))
-        self.curvature = (self.curvature * wanted).clip(*self._limits(dual_sizes, rounding))
+        curvature, most = (self.curvature * wanted).clip(*self._limits(dual_sizes, rounding)), limit**_JUMP
+        self.curvature = curvature.clip(self.curvature / most, self.curvature * most)
 
         before, w = self.regularisation, w.astype(float)
         if is_hindered(s, w, self._added):

@@ -246,7 +246,7 @@ class _Dense(System):
         if np.any(added < _LEAST_SQUARED / 2 * (dense + rest)):
             sparse = rows.sparse.toarray() * np.sqrt(weights[rows.sparse_places])[:, None]
             own = np.diag(np.sqrt(weights[: rows.count] + added))
-            return _triangular(np.linalg.qr(np.vstack([rows.dense * roots, sparse, own]), "r"))
+            return _triangular(np.asarray(np.linalg.qr(np.vstack([rows.dense * roots, sparse, own]), "r")))
         if not self._is_plain:
             scaled = rows.dense * roots
             matrix = scaled.T @ scaled

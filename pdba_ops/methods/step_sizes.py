@@ -32,7 +32,7 @@ _ROUNDING_ERRORS = 4
 _LAGGING = 30.0, 0.3
 # Within this factor of tol the worst residual alone keeps a run going, so less of a lag counts, and for more.
 # Earlier on that would slow the fall of the true error.
-_NEARLY_DONE, _LAGGING_AT_THE_END = 10.0, (2.0, 0.5)
+_NEARLY_DONE, _LAGGING_AT_THE_END = 20.0, (2.0, 0.5)
 
 
 class TunedSteps(Stateful):

@@ -67,7 +67,7 @@ class Constraints:
         outside = z - inside
         if not (distance := ruler.length(index, outside)):
             return Violation(), 0.0
-        outside = np.abs(outside)
+        outside = np.abs(outside, out=outside if outside.dtype.kind == "f" else None)
         gain = ruler.inner(index, np.abs(y), outside)
         is_rounding = distance <= _ROUNDING_ERRORS * self.form.eps * reach
         overall = distance / self.scales.length[index]
