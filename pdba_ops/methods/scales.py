@@ -16,7 +16,7 @@ from ..model.form import Form
 from .equilibration import Factors
 from .graph import Graph
 from .lengths import Ruler
-from .start import FAR, Data, data_of, fit_baseline, nearest_to_zero
+from .start import FAR, Data, data_of, fit_baseline, least_variation, nearest_to_zero
 
 
 @dataclass(eq=False)
@@ -97,7 +97,7 @@ def _lengths(ruler: Ruler, graph: Graph, data: dict[int, Data], start: np.ndarra
     suggested = partial(_suggested, graph, count)
     sizes, variations, is_measured = _sizes_of_data(ruler, data)
     size, varying = suggested(sizes, np.maximum), suggested(variations, np.maximum)
-    varying[varying < 1000 * ruler.form.eps * size] = 0
+    varying[varying < least_variation(ruler) * size] = 0
     length = _first_known(varying, size)
     # A bound may be idle, so it makes no least length, and counts only where there is nothing better.
     least = _first_known(*(suggested(each * is_measured, np.minimum) for each in (variations, sizes)))

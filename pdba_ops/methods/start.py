@@ -48,6 +48,11 @@ def nearest_to_zero(term: Term) -> np.ndarray:
     return nearest
 
 
+def least_variation(ruler: Ruler) -> float:
+    """Data that vary by less than this share of their size count as constant. float32 has few digits to spare."""
+    return ruler.form.eps * (1000 if ruler.form.eps < 1e-10 else 4)
+
+
 def data_of(ruler: Ruler) -> dict[int, Data]:
     """The data of each block that has any besides zeros. A bound counts where it keeps the argument from 0."""
     found = {}
@@ -67,7 +72,7 @@ def data_of(ruler: Ruler) -> dict[int, Data]:
         if size := ruler.length(index, values):
             variation = ruler.variation(index, values, known)
             found[index] = Data(
-                values, known, size, variation * (variation > 100 * ruler.form.eps * size), is_bound
+                values, known, size, variation * (variation > least_variation(ruler) * size), is_bound
             )
     return found
 

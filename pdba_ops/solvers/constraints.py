@@ -63,7 +63,7 @@ class Constraints:
 
         Also return what the violation may take off the objective.
         """
-        ruler = self.ruler
+        ruler, spread = self.ruler, self._spread(index, inside)  # first, to keep the peak of memory low
         outside = z - inside
         if not (distance := ruler.length(index, outside)):
             return Violation(), 0.0
@@ -71,7 +71,7 @@ class Constraints:
         gain = ruler.inner(index, np.abs(y), outside)
         is_rounding = distance <= _ROUNDING_ERRORS * self.form.eps * reach
         overall = distance / self.scales.length[index]
-        return Violation(self._worst(index, outside, inside), overall, is_rounding), gain
+        return Violation(self._worst(index, outside, spread), overall, is_rounding), gain
 
     def worst_beyond_rounding(self, index: int, z: np.ndarray) -> float:
         """The worst relative violation that is left when each row's own rounding error is taken off."""
@@ -79,18 +79,22 @@ class Constraints:
         rounding = (
             _ROUNDING_ERRORS * self.form.eps * self._rows(index, lambda i: np.abs(self.x[i]) + self._least(i))
         )
-        return self._worst(index, np.maximum(np.abs(z - inside) - rounding, 0), inside)
+        return self._worst(index, np.maximum(np.abs(z - inside) - rounding, 0), self._spread(index, inside))
 
-    def _worst(self, index: int, outside: np.ndarray, inside: np.ndarray) -> float:
+    def _spread(self, index: int, inside: np.ndarray) -> float:
+        """How much the argument varies, if the term's data do. Otherwise it is 0."""
+        variation = self._variation(index)
+        return variation and max(variation, self.ruler.variation(index, inside))
+
+    def _worst(self, index: int, outside: np.ndarray, spread: float) -> float:
         ruler, term = self.ruler, self.terms[index]
         scale = (
             self._own_terms.pop(index) if index in self._own_terms else self._rows(index, self._magnitudes)
         )
-        entry = ruler.entry(index)
-        if variation := self._variation(index):
-            np.minimum(scale, max(variation, ruler.variation(index, inside)) * entry, out=scale)
+        if spread:
+            np.minimum(scale, spread * ruler.entry(index), out=scale)
         width, (lower, upper) = term.width(), term.bounds()
-        radius = -ruler.largest(index, np.negative(width))
+        radius = min(self.form.team.gather(float(np.min(width, initial=math.inf))))
         if 0 < radius < math.inf and not ruler.largest(index, np.isfinite(lower) | np.isfinite(upper)):
             # A ball is one constraint, and not one for each row.
             distance = self.form.team.norm(outside, self.form.blocks[index].share)

@@ -163,6 +163,7 @@ class Stopping(Stateful):
         return self._system
 
     def _has_stalled(self, n: int, worst: float) -> bool:
+        worst = max(worst, 10 * self.form.eps)  # below that a fall is luck
         stalls = self.progress.has_stalled(n, worst), self.certified.has_stalled(n, self.error)
         return all(stalls)
 

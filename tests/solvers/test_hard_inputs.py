@@ -8,6 +8,7 @@ import pylops
 import pyproximal as pp
 import pytest
 from scipy.optimize import isotonic_regression
+from scipy.sparse.linalg import aslinearoperator
 
 import pdba_ops as pdba
 from tests.support.problems import minimise
@@ -76,3 +77,11 @@ def test_isotonic_regression_of_a_long_random_walk(baseline):
     result = pdba.solve(pdba.Problem(pp.L2(b=y), pp.Box(lower=0), rises), niter=3000)
     assert result.converged
     assert result.objective == pytest.approx(np.sum((isotonic_regression(y).x - y) ** 2) / 2, rel=2e-4)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, aslinearoperator])
+def test_a_step_on_a_large_baseline_is_denoised_in_float32(wrap):
+    y, differences = np.float32(101325 + np.repeat([0, 1], 3)), np.diff(np.eye(6, dtype="f4"), axis=0)
+    with pytest.warns(pdba.ConvergenceWarning, match="too fine for float32"):
+        result = pdba.solve(pdba.Problem(pp.L2(b=y), pp.L1(0.3), wrap(differences)), np.zeros_like(y))
+    np.testing.assert_allclose(result.x - y, np.repeat([0.1, -0.1], 3), atol=0.02)
