@@ -1,12 +1,16 @@
 """Warnings about problems that are valid, but probably not the one that was meant."""
 
 import warnings
+from collections import Counter
 
 import numpy as np
 
+from ..adapters.operators.structure import gradient_axes, is_first_derivative
 from ..callers import callers_level
 from ..errors import ModellingWarning
+from .assembly import inner_name
 from .form import Block, Form
+from .problem import Problem
 from .sides import Terms
 
 # How large the imaginary part of L* b must be beside the real part, for real and for complex data b.
@@ -28,6 +32,75 @@ def warn_of_centred_differences(form: Form) -> None:
                     ModellingWarning,
                     stacklevel=callers_level(),
                 )
+
+
+def warn_of_misread_derivatives(form: Form, problem: Problem) -> None:
+    """Warn of a term that takes the derivatives in its operator for something that they are not."""
+    given = {name: operator for operator, name in problem._grid.values()}
+    sources = Counter(branch.dual for link in form.links for branch in link.branches)
+    for link in form.links:
+        if (operator := given.get(link.name)) is None:
+            continue
+        is_centred = link.map.has_centred_differences and is_first_derivative(operator)
+        axes = gradient_axes(operator)
+        if not (is_centred or axes):
+            continue
+        for branch in link.branches:
+            block = form.dual[branch.dual]
+            kernel = block.term.kernel() or []
+            if branch.inner is not None or len(kernel) != 1:
+                continue
+            formula = kernel[0][1]
+            if is_centred and formula.name == "box" and sources[branch.dual] == 1:
+                lower, upper = map(np.asarray, formula.parameters)
+                if np.any((lower < upper) & ((lower >= 0) | (upper <= 0))):
+                    _warn(
+                        f"{link.name} takes centred differences, which skip a sample, so {block.name} does "
+                        'not make the unknown monotone. Pass kind="forward".'
+                    )
+            # A multiple of the axes also joins channels, and a divisor joins some of the axes.
+            is_grouped = formula.name == "groups" and block.size == operator.shape[0]
+            if axes and is_grouped and formula.rows % axes and axes % formula.rows:
+                _warn(
+                    f"{block.name} has ndim={formula.rows}, but {link.name} is a gradient along {axes} axes, "
+                    f"so its groups mix different pixels. Pass ndim={axes}, or use pdba_ops.tv.isotropic, "
+                    "which takes axes and channel_axis."
+                )
+
+
+def warn_of_transposed_starts(form: Form, problem: Problem) -> None:
+    """Warn of a start that has the axes of a term or operator on it in another order."""
+    if all(len(space.shape) < 2 for space in form.spaces.x):
+        return
+    f = problem._f
+    declared = [(i, f.names[i], getattr(term, "dims", None)) for i, term in enumerate(f.terms)]
+    for link in form.links:
+        declared.append((link.primal, link.name, link.map.dims))
+    for k, (name, term) in enumerate(zip(problem._g.names, problem._g.terms, strict=True)):
+        if (dims := getattr(term, "dims", None)) is None:
+            continue
+        rows = {branch.dual for branch in form.rows[k]}
+        for link in form.links:
+            is_direct = link.map.is_identity or link.name == inner_name(name)
+            if is_direct and any(branch.dual in rows for branch in link.branches):
+                declared.insert(0, (link.primal, name, dims))
+    warned = set()
+    for i, name, dims in declared:
+        shape = form.spaces.x[i].shape
+        if i in warned or len(shape) < 2 or not isinstance(dims, tuple | list):
+            continue
+        own, other = ([n for n in each if n != 1] for each in (shape, dims))
+        if own != other and Counter(own) == Counter(other):
+            warned.add(i)
+            start = f.label("x0", i)
+            _warn(
+                f"{name} takes the shape {tuple(dims)}, but {start} has the shape {shape}, and is not "
+                f"transposed to fit. Build it with dims={shape}, or transpose {start} and the data."
+            )
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, ModellingWarning, stacklevel=callers_level())
 
 
 def warn_of_real_starts(form: Form, freed: Form, f: Terms) -> None:

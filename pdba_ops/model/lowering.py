@@ -9,7 +9,12 @@ from ..adapters import operators
 from ..adapters.terms import expand
 from ..arrays import keep_freed_memory
 from ..team import Team
-from .advice import warn_of_centred_differences, warn_of_real_starts
+from .advice import (
+    warn_of_centred_differences,
+    warn_of_misread_derivatives,
+    warn_of_real_starts,
+    warn_of_transposed_starts,
+)
 from .assembly import Couplings, Expansion, assemble, inner_name
 from .form import Form
 from .problem import Problem
@@ -30,6 +35,8 @@ def lower(problem: Problem, x0: Starts, y0: Starts, team: Team, *, stock_product
     keep_freed_memory(_TEMPORARIES * vector)
     form = lowering.form(spaces, problem._check_adjoint)
     warn_of_centred_differences(form)
+    warn_of_misread_derivatives(form, problem)
+    warn_of_transposed_starts(form, problem)
     if (freed := lowering.without_real_starts(form, x0)) is not None:
         warn_of_real_starts(form, freed, problem._f)
         for link in form.links:  # that check applies a user's operator too

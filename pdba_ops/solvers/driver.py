@@ -27,6 +27,7 @@ from ..model.problem import Problem
 from ..model.spaces import Starts
 from ..settings import count, number_in
 from ..team import Team
+from .messages import GO_ON, GO_ON_NEAREST
 from .reporting import report
 from .result import ConvergenceWarning, Result, Status
 from .run import Run
@@ -118,6 +119,10 @@ class Solver(ABC):
         for block, each in zip(form.primal, () if x0 is None else given[0], strict=False):
             block.view(centre)[:] = 0 if each is None else each.ravel()
         return form, flat, centre
+
+    def _go_on(self) -> str:
+        """How to continue an unfinished run."""
+        return GO_ON_NEAREST if self._finds_nearest else GO_ON
 
     def _read_result(self, placement: Placement, start: Any, x0: Any, y0: Any) -> tuple[Starts, Starts]:
         if not isinstance(start, Result):
@@ -252,7 +257,8 @@ class Solver(ABC):
         if limits.checkpoint is not None:
             self._save_if_possible(limits.checkpoint)
         callbacks.hook("on_run_end", self, self._x)
-        return replace(report(run, self._placement, status, detail), _hints=run.method.hints())
+        result = report(run, self._placement, status, detail, self._go_on())
+        return replace(result, _hints=run.method.hints())
 
     def _loop(self, limits: "_Limits", callbacks: Callbacks, show_progress: Any) -> End:
         run = self._run

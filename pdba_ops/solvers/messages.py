@@ -2,13 +2,15 @@
 
 from .result import Status
 
-_GO_ON = "Call run() on the solver, or pass this x and y as x0 and y0, to go on."
+GO_ON = "To go on, solve again with start=result in place of x0 and y0, or call run() on the solver."
+GO_ON_NEAREST = "To go on, solve again with start=result and the same x0, or call run() on the solver."
+GO_ON_PDBA = "Call run() on the solver to go on."
 _MESSAGES = {
     Status.CONVERGED: "The residuals, the constraints and the objective's error all meet tol={tol:g}.{detail}",
-    Status.ITERATION_LIMIT: "Not converged: niter ran out {where}.{detail} Raise niter or tol. " + _GO_ON,
-    Status.TIME_LIMIT: "Not converged: time_limit ran out {where}.{detail} " + _GO_ON,
-    Status.STOPPED: "Not converged: the callback asked to stop {where}. " + _GO_ON,
-    Status.INTERRUPTED: "Not converged: interrupted {where}. " + _GO_ON,
+    Status.ITERATION_LIMIT: "Not converged: niter ran out {where}.{detail} Raise niter or tol. {go_on}",
+    Status.TIME_LIMIT: "Not converged: time_limit ran out {where}.{detail} {go_on}",
+    Status.STOPPED: "Not converged: the callback asked to stop {where}. {go_on}",
+    Status.INTERRUPTED: "Not converged: interrupted {where}. {go_on}",
     Status.SMALL_STEP: "Not converged: the relative-step rule fired {where}. Leave out step_tol to certify x.",
     Status.PRECISION_LIMIT: "Not converged: tol={tol:g} is too fine for {precision} precision. Progress ended "
     "{where}.{detail} {cure}",
@@ -23,7 +25,9 @@ _MESSAGES = {
 }
 
 
-def message(status: Status, n: int, tol: float, worst: float, name: str, eps: float, detail: str) -> str:
+def message(
+    status: Status, n: int, tol: float, worst: float, name: str, eps: float, detail: str, go_on: str = GO_ON
+) -> str:
     """Word an end at iteration ``n``, where the term ``name`` has the ``worst`` residual."""
     single = eps > 1e-10
     precision = "float32" if single else "float64"
@@ -38,5 +42,5 @@ def message(status: Status, n: int, tol: float, worst: float, name: str, eps: fl
         detail += f" tol={tol:g} is also too fine for {precision} precision."
     where = f"at iteration {n}" + (f", with a relative residual of {worst:.1e} at {name}" if n else "")
     return _MESSAGES[status].format(
-        tol=tol, where=where, detail=detail, precision=precision, cure=cure, next=n + 1
+        tol=tol, where=where, detail=detail, precision=precision, cure=cure, next=n + 1, go_on=go_on
     )

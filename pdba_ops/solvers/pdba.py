@@ -14,6 +14,7 @@ from ..model.problem import Problem
 from ..settings import Schedule, number_in, schedule
 from ..terms import Resolvent
 from .driver import Solver
+from .messages import GO_ON_PDBA
 
 
 class PDBA(Solver):
@@ -90,6 +91,9 @@ class PDBA(Solver):
 
     def _kind(self) -> str:
         return f"PDBA with memory {self._parameters.memory.label}" + " and balance=True" * self._balance
+
+    def _go_on(self) -> str:
+        return GO_ON_PDBA
 
     def _method(
         self, form: Form, start: np.ndarray, backends: Backends, record: tuple[str, ...],

@@ -13,7 +13,7 @@ from .stopping import TIGHTEST, Verdict
 _LIMITS = Status.ITERATION_LIMIT, Status.TIME_LIMIT
 
 
-def report(run: Run, placement: Placement, status: Status, detail: str) -> Result:
+def report(run: Run, placement: Placement, status: Status, detail: str, go_on: str) -> Result:
     """The result of a run that ended so. One that ran out of iterations between two tests gets a last one."""
     began, form, method = time.perf_counter(), run.form, run.method
     primal, dual = run.residuals
@@ -26,8 +26,9 @@ def report(run: Run, placement: Placement, status: Status, detail: str) -> Resul
     del verdict
     x, y = placement.x(form, run.output), placement.y(form, run.output, for_warm_start=True)
     run.seconds += time.perf_counter() - began
+    text = message(status, run.n, run.tol, max(primal, dual), run.name, form.eps, detail, go_on)
     return Result(
-        x, y, status, message(status, run.n, run.tol, max(primal, dual), run.name, form.eps, detail), run.n,
+        x, y, status, text, run.n,
         _known(total), primal, dual, *form.products(), run.seconds, run.history(), method.backend.name,
         gap, {name: _known(value) for name, value in values.items()}, method.metric,
     )  # fmt: skip

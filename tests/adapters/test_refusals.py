@@ -70,6 +70,7 @@ REFUSED = [
     (pp.QuadraticEnvelopeRankL2((3, 4), 1, np.zeros((3, 4))), "Nuclear"),
     (pp.RED(lambda x, sigma: x, (N,)), "Resolvent"),
     (Smooth(b), "override prox"),
+    (Smooth(b), "pdba_ops.Smooth"),
     (pp.L1().chain(pp.L2()), "Sum"),
     (WithoutProx(), "neither prox nor proxdual"),
     (proj.BoxProj(0, 1), "no prox"),

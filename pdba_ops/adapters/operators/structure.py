@@ -13,6 +13,7 @@ from ...maps import LinearMap
 
 _PRODUCTS = frozenset({"matvec", "rmatvec", "_matvec", "_rmatvec"})
 _SCIPY_MATRIX = type(scipy.sparse.linalg.aslinearoperator(np.eye(1)))
+_SCALED = type(2.0 * pylops.Identity(1))
 _OPERATORS = (pylops.LinearOperator, scipy.sparse.linalg.LinearOperator)
 
 
@@ -87,9 +88,10 @@ def checked_shape(operator: Any, name: str) -> tuple[int, int]:
 
 def _check_matrix(matrix: Any, name: str) -> None:
     if matrix.ndim != 2 or matrix.dtype.kind not in "biufc":
+        vector = "such as v[:, None] for one column (an intercept) or v[None, :] for one row, "
         raise TypeError(
             f"{name} is a {matrix.ndim}-D array of {matrix.dtype}. Pass a 2-D array of numbers, "
-            "or pylops.Diagonal(weights) to multiply entry by entry."
+            f"{vector if matrix.ndim == 1 else ''}or pylops.Diagonal(weights) to multiply entry by entry."
         )
     _refuse_mask(matrix, name)
     require_finite(matrix, name)
@@ -139,3 +141,17 @@ def holds_centred_differences(operator: Any) -> bool:
     return any(
         isinstance(each, pylops.FirstDerivative) and each.kind == "centered" for each in nested(operator)
     )
+
+
+def is_first_derivative(operator: Any) -> bool:
+    """Whether an operator is only first derivatives, scaled or stacked."""
+    kinds = pylops.FirstDerivative, pylops.Gradient, pylops.VStack, pylops.LinearOperator, _SCALED
+    return all(type(each) in kinds for each in nested(operator))
+
+
+def gradient_axes(operator: Any) -> int | None:
+    """The number of derivatives in a multiple of PyLops' Gradient, or None for another operator."""
+    for each in nested(operator):
+        if type(each) not in (pylops.LinearOperator, _SCALED):
+            return each.shape[0] // each.shape[1] if is_plain(each, pylops.Gradient) else None
+    return None

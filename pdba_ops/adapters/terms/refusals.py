@@ -43,7 +43,7 @@ _REASONS: dict[tuple[type, ...], str] = {
     ),
     (pyproximal.Nonlinear,): (
         "takes its prox from a few steps of an optimiser. If the function is convex, "
-        "override prox(x, tau) with a solve to full precision."
+        "pass pdba_ops.Smooth(gradient, value) instead, or override prox(x, tau) with a solve to full precision."
     ),
     (_ChainOperator,): (
         "(f.chain(g), or f * g) applies one prox after the other, which is not the prox of a known function. "
