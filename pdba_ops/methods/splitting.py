@@ -30,8 +30,9 @@ METRICS = ("auto", "diagonal", "transform", "factorised")
 _LONG_RUN, _MUCH_WORK = 2000, 1.5e9
 # An operator that does not know its entries is probed after this many iterations, if as many again are needed.
 _WORTH_PROBING = 60
-# Another metric is left once it has cost this many times what the diagonal one was forecast to.
-_OVERRUN = 3
+# Another metric is left once it has cost this many times what the diagonal one was forecast to, unless it has
+# brought the residual this low.
+_OVERRUN, _FAR_ON = 3, 1e-3
 # Steps from an earlier solve are tuned as if this many iterations old, since short epochs would throw them about.
 _AGE_OF_HINTS = 100
 
@@ -247,7 +248,9 @@ class Splitting(Method):
             self._switch("factorised")
         elif self.preconditioned is not None:
             spent = (n - self.switched_at) * each + self.preconditioned.metric.work
-            is_late = min(spent, _OVERRUN * forecast.remaining * each) > self.budget and forecast.least > 1e-6
+            is_late = (
+                min(spent, _OVERRUN * forecast.remaining * each) > self.budget and forecast.least > _FAR_ON
+            )
             # Without a tolerance a run goes on past rounding, where dear iterations gain nothing.
             if is_late or (is_done and self.tol == 0 and self.settings.metric == "auto"):
                 self._switch("diagonal")
