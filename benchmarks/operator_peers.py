@@ -12,7 +12,7 @@ from .suite.counting import Judge, best_on_grid, count
 from .suite.peers import Peers, Points, iteration_seconds
 
 ACCURACY = 1e-4
-_MOST_PRIMAL_DUAL, _MOST_BREGMAN = 5000, 1000
+_MOST_PRIMAL_DUAL, _MOST_BREGMAN = 5000, 300
 # splitbregman's shrinkage thresholds, the likeliest first, and its LSQR iterations in each step.
 _THRESHOLDS, _INNER = (0.1, 0.03, 0.3, 0.01, 1.0, 0.003), (5, 15)
 

@@ -16,8 +16,8 @@ _FIRST_LOOK, _SPACING = 12, 1.4
 # The residual that forecasts aim at, unless it is nearly reached.
 _AIM = 1e-4
 # A factorisation is tried once this share of its cost has gone into the present metric. Early forecasts are
-# gloomy on stencils, whose conditioning is seldom as bad as a matrix's can be.
-_PATIENCE, _PATIENCE_WITH_STENCILS = 0.08, 0.4
+# gloomy on stencils, whose conditioning is seldom as bad as a matrix's can be, and under the last residual.
+_PATIENCE, _PATIENCE_IF_HOPEFUL, _HOPEFUL = 0.08, 0.4, 1e-2
 # From the first of these iterations on, a run that would not end by the second takes any help that there is.
 _LAST_CHANCE, _USUAL_LIMIT = 4000, 10_000
 # With so few unknowns, and so cheap an assembly, a factorisation costs no more than some iterations do.
@@ -62,7 +62,8 @@ class Forecast(Stateful):
         if n >= _LAST_CHANCE and n + self.remaining > _USUAL_LIMIT and self.least > _AIM:
             return other < math.inf
         iteration += _TUNING
-        patience = _PATIENCE_WITH_STENCILS if all(link.map.is_uniform for link in form.links) else _PATIENCE
+        is_hopeful = self.least < _HOPEFUL or all(link.map.is_uniform for link in form.links)
+        patience = _PATIENCE_IF_HOPEFUL if is_hopeful else _PATIENCE
         return (n - self.began) * iteration >= patience * other and self.remaining * iteration > other
 
 

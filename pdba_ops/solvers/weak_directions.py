@@ -5,7 +5,8 @@ Hessian ``M``, as in Newton's decrement ``<s, M^-1 s>``.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -34,26 +35,37 @@ def weak_error(
 ) -> float:
     """The estimated error of the objective, by the cheapest means that can tell whether it is ``allowed``.
 
-    Without a system it is a lower bound, from at most that many ``products``.
+    Without a system it may be a lower bound, from at most that many ``products``.
     """
-    ruler = certificate.ruler
 
     def error(decrement: float) -> float:
         return decrement + _LINEAR_SHARE * math.sqrt(decrement * certificate.size)
 
-    bound = 0.0
-    for i, s in enumerate(certificate.s):  # leaving out the g only softens M
-        squares = np.square(np.abs(s), dtype=float)
-        np.divide(squares, _curvature(certificate, i, certificate.x[i]), out=squares, where=squares > 0)
-        bound += ruler.total(i, squares.sum())[0]
-    if error(bound) <= allowed:
-        return error(bound)
-    if (factors := system()) is None and not products:
+    own = (_curvature(certificate, *each) for each in enumerate(certificate.x))
+    if error(most := _without_g(certificate, certificate.s, own)) <= allowed:
+        return error(most)
+    if not products and system() is None:
         return 0.0
     curvatures = [_curvature(certificate, *each) for each in enumerate(certificate.arguments())]
-    if factors is None:
-        return error(_by_products(certificate, curvatures, products, lambda found: error(found) > allowed))
-    return error(_by_factors(certificate, curvatures, factors))
+    # A few products often settle it, where the f hold every direction and a factorisation would be dear.
+    is_held = most < math.inf and not certificate.thorough
+    least = 0.0
+    for least, most in islice(_bounds(certificate, curvatures), products if is_held or not system() else 0):
+        if error(most) <= allowed:
+            return error(most)
+        if error(least) > allowed:
+            return error(least)
+    return error(least if (factors := system()) is None else _by_factors(certificate, curvatures, factors))
+
+
+def _without_g(certificate: Certificate, residual: Vectors, curvatures: Iterable[Any]) -> float:
+    """An upper bound on the decrement of ``residual``, since leaving out the g only softens ``M``."""
+    bound = 0.0
+    for i, (s, curvature) in enumerate(zip(residual, curvatures, strict=False)):
+        squares = np.square(np.abs(s), dtype=float)
+        np.divide(squares, curvature, out=squares, where=squares > 0)
+        bound += certificate.ruler.total(i, squares.sum())[0]
+    return bound
 
 
 def _by_factors(certificate: Certificate, curvatures: list[Any], system: System) -> float:
@@ -69,10 +81,8 @@ def _by_factors(certificate: Certificate, curvatures: list[Any], system: System)
     return abs(float(s @ w))
 
 
-def _by_products(
-    certificate: Certificate, curvatures: list[Any], products: int, is_too_large: Callable[[float], bool]
-) -> float:
-    """The decrement by conjugate gradients, which approach it from below."""
+def _bounds(certificate: Certificate, curvatures: list[Any]) -> Iterator[tuple[float, float]]:
+    """A lower and an upper bound on the decrement after each step of conjugate gradients."""
     ruler, count = certificate.ruler, len(certificate.x)
 
     def inner(u: Vectors, v: Vectors) -> float:
@@ -94,7 +104,7 @@ def _by_products(
     direction = times(scaling, residual)
     first = size = inner(residual, direction)
     decrement = 0.0
-    for _ in range(products):
+    while True:
         image = hessian(direction)
         if not (curvature := inner(direction, image)) > 0:
             break
@@ -103,10 +113,10 @@ def _by_products(
         residual = [r - step * u for r, u in zip(residual, image, strict=True)]
         scaled = times(scaling, residual)
         size, last = inner(residual, scaled), size
-        if is_too_large(decrement) or size <= 100 * certificate.form.eps * first:
+        yield decrement, decrement + _without_g(certificate, residual, curvatures)
+        if size <= 100 * certificate.form.eps * first:
             break
         direction = [z + size / last * d for z, d in zip(scaled, direction, strict=True)]
-    return decrement
 
 
 def gain_from_violations(certificate: Certificate, system: Callable[[], System | None]) -> float:
