@@ -6,6 +6,7 @@ from typing import Any
 
 from ..adapters import operators
 from ..adapters.teams import team_for
+from . import old_pickles
 from .sides import Terms, is_named
 
 # The row and the column of an operator, the operator, and how the user would index it.
@@ -54,6 +55,11 @@ class Problem:
                 self._share_one_size()
             else:
                 self._read_operators(L)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "named" not in vars(state["_f"]):
+            state = vars(Problem(*old_pickles.arguments(state), check_adjoint=state["_check_adjoint"]))
+        vars(self).update(state)
 
     def _read_operators(self, L: Any) -> None:
         for k, i, operator, name in sorted(_entries(L, self._f, self._g), key=lambda entry: entry[:2]):

@@ -49,6 +49,11 @@ def write_result():
     np.savez_compressed(HERE / "result.expected.npz", **observe.reported(result))
 
 
+def write_problem():
+    problem = pdba.Problem(pdba.prox.Equals(np.ones(3)), [pdba.prox.Quantile()], [np.triu(np.ones((3, 3)))])
+    (HERE / "problem.pickle").write_bytes(pickle.dumps((problem, pdba.Resolvent(np.minimum))))
+
+
 def write_iterates():
     runs = {}
     for name, (build, memory) in PDBA_RUNS.items():
@@ -105,6 +110,7 @@ if __name__ == "__main__":
     else:
         write_checkpoints(CHECKPOINTS)
         write_result()
+        write_problem()
         write_iterates()
         write_signatures()
         write_manual()

@@ -50,6 +50,13 @@ def test_a_checkpoint_opens_whole_and_goes_on_to_the_answer(name):
     assert_opens_and_goes_on(name, *CHECKPOINTS[name])
 
 
+def test_a_pickled_problem_opens():
+    problem, resolvent = pickle.loads((HERE / "problem.pickle").read_bytes())
+    assert type(resolvent) is pdba.Resolvent and resolvent.fn is np.minimum
+    result = pdba.solve(problem)
+    assert result.objective == pytest.approx((3 + 2 + 1) / 2) and isinstance(result.y, list)
+
+
 def test_a_pickled_result_opens_and_is_a_warm_start():
     result = pickle.loads((HERE / "result.pickle").read_bytes())
     assert type(result) is pdba.Result and result.status is pdba.Status.CONVERGED
