@@ -30,6 +30,8 @@ _SHARE_IF_SMOOTH = 0.25
 _RETUNING_A_REAL, _STEPPING_A_REAL, _GRAM_FLOP, _LONG_ROWS = 150.0, 30.0, 0.02, 20
 # What a sparse linear or quadratic program usually takes in the diagonal metric.
 _PROGRAM_ITERATIONS, _LEAST_PROGRAM_COST = 2000, 2e8
+# What a smooth problem takes in it unless its matrices are very well conditioned.
+_SMOOTH_ITERATIONS = 80
 # The nanoseconds that tuning and testing add to an iteration in the diagonal metric.
 _TUNING = 12_000.0
 
@@ -110,6 +112,8 @@ def may_leave_diagonal(form: Form) -> bool:
 
 def first_metric(form: Form, iteration: float, system: Callable[[], System | None]) -> str:
     """The diagonal metric, unless the problem is tiny or of a kind on which that is nearly always slow."""
+    if not may_leave_diagonal(form):
+        return "diagonal"
     is_tiny = form.primal_length <= _FEW_UNKNOWNS and assembly_cost(form) <= _CHEAP_ASSEMBLY
     is_sparse = any(
         not link.map.is_uniform and 4 * link.map.matrix_entries < math.prod(link.map.real_shape)
@@ -117,10 +121,12 @@ def first_metric(form: Form, iteration: float, system: Callable[[], System | Non
     )
     is_program = is_sparse and all(block.term.has_constraint for block in form.dual)
     budget = max(_PROGRAM_ITERATIONS * iteration, _LEAST_PROGRAM_COST) * is_program
+    if not budget and not is_tiny and _is_smooth_with_matrices(form):
+        budget = _SMOOTH_ITERATIONS * iteration
     if any(map(has_matrix_hessian, form.primal)):  # its prox would factorise anew for each step
         budget = sys.float_info.max
     # Probing an operator for its matrix may cost any time, so that waits until progress is slow.
-    if not (is_tiny or budget) or not may_leave_diagonal(form) or not equilibration.is_known(form):
+    if not (is_tiny or budget) or not equilibration.is_known(form):
         return "diagonal"
     if is_tiny or factorising_pays(form, iteration, system, lambda cost: cost <= budget):
         return "factorised"
