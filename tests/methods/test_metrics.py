@@ -87,14 +87,16 @@ def test_a_problem_too_large_to_factorise_stays_matrix_free(monkeypatch):
         pdba.solve(problem, metric="factorised")
 
 
-def test_a_metric_that_does_not_pay_is_left(monkeypatch):
+@pytest.mark.parametrize(("far_on", "last"), [(0.0, "diagonal"), (1.0, "factorised")])
+def test_a_metric_that_does_not_pay_is_left_unless_it_is_nearly_done(monkeypatch, far_on, last):
+    monkeypatch.setattr(splitting, "_FAR_ON", far_on)
     solver = pdba.ProjectiveSplitting(trend_filter()[0])
     # Steps that never adapt make the factorised metric slow, and a tiny budget makes it late.
     monkeypatch.setattr(splitting.FactorisedMetric, "retune", lambda *arguments: None)
     monkeypatch.setattr(splitting, "_OVERRUN", 1e-2)
     solver.setup(tol=0)
     metrics = [solver.run(10).metric for _ in range(100)]
-    assert "factorised" in metrics and metrics[-1] != "factorised"
+    assert "factorised" in metrics and metrics[-1] == last
 
 
 def test_a_long_run_moves_to_kernels_and_a_short_one_does_not():
