@@ -202,8 +202,14 @@ def misfit_with_operator(site: Site) -> Function:
         b = at.array(at.unit * (data + matrix @ at.baseline))
         return pp.L2(pylops.MatrixMult(given, dtype=given.dtype), b, sigma=at.factor(2))
 
+    return _least_squares("L2(Op)", stock, matrix, data)
+
+
+def _least_squares(
+    name: str, stock: Callable[[Frame], object], matrix: np.ndarray, data: np.ndarray
+) -> Function:
     return Function(
-        "L2(Op)",
+        name,
         stock,
         lambda z: norm(matrix @ z - data) ** 2 / 2,
         lambda z: cp.sum_squares(matrix @ z - data) / 2,
@@ -219,12 +225,7 @@ def convolved_misfit(site: Site) -> Function:
         b = at.array(at.unit * (data + matrix @ at.baseline))
         return pp.L2Convolve(at.array(kernel), b, nfft=site.size, sigma=at.factor(2))
 
-    return Function(
-        "L2Convolve",
-        stock,
-        lambda z: norm(matrix @ z - data) ** 2 / 2,
-        lambda z: cp.sum_squares(matrix @ z - data) / 2,
-    )
+    return _least_squares("L2Convolve", stock, matrix, data)
 
 
 def quadratic(site: Site) -> Function:

@@ -64,7 +64,7 @@ class Forecast(Stateful):
         if n >= _LAST_CHANCE and n + self.remaining > _USUAL_LIMIT and self.least > _AIM:
             return other < math.inf
         iteration += _TUNING
-        is_hopeful = self.least < _HOPEFUL or all(link.map.is_uniform for link in form.links)
+        is_hopeful = self.least < _HOPEFUL or form.is_uniform
         patience = _PATIENCE_IF_HOPEFUL if is_hopeful else _PATIENCE
         return (n - self.began) * iteration >= patience * other and self.remaining * iteration > other
 
@@ -87,7 +87,7 @@ def factorising_pays(
 
 
 def _is_smooth_with_matrices(form: Form) -> bool:
-    return not all(link.map.is_uniform for link in form.links) and all(
+    return not form.is_uniform and all(
         term.takes_forward_steps
         or not (term.has_constraint or term.gradient(np.zeros(block.size, block.dtype)) is None)
         for block in form.blocks

@@ -31,7 +31,7 @@ def equilibrate(form: Form, probe: bool = False) -> Factors:
     unless it may be probed with random signs.
     """
     nothing: Factors = [None] * len(form.blocks)
-    edges = _edges(form, probe) if not all(link.map.is_uniform for link in form.links) else []
+    edges = _edges(form, probe) if not form.is_uniform else []
     if not any(edge.is_uneven for edge in edges):
         return nothing
     narrow = _NARROW_IF_PROBED if probe else _NARROW

@@ -14,9 +14,8 @@ import numpy as np
 from ..backends import Backend
 from ..backends.sums import RESIDUAL
 from ..model.form import Block, Form
-from .equilibration import Factors
 from .linear_systems import Solve, System, hides_a_direction, is_hindered, on_reals
-from .preconditioned import Lifting, Metric
+from .preconditioned import Lifting, Metric, factors_by_real
 from .scales import Scales
 
 # An epoch lasts at least this long, this share of the iterations so far, and this share of a factorisation.
@@ -65,14 +64,14 @@ class FactorisedMetric(Metric):
         self.backend, self.lifting, self.system, self.cost = backend, lifting, system, system.solve_cost
         form, nodes = lifting.form, lifting.nodes
         self._size, self._eps = form.primal_length, form.eps
-        self._range = _RANGE if form.eps < 1e-10 else _RANGE_IN_SINGLE
+        self._range = _RANGE_IN_SINGLE if form.rounds_to_single else _RANGE
         self.steps = np.ones(len(form.blocks))
         self._spans = [slice(each.span.start - self._size, each.span.stop - self._size) for each in form.dual]
-        self._roots = np.sqrt(_by_real(form.dual, lifting.factors)) / on_reals(
+        self._roots = np.sqrt(factors_by_real(form.dual, lifting.factors)) / on_reals(
             form.dual, list(lifting.lengths)
         )
         lengths = on_reals(form.primal, list(scales.length[: len(form.primal)]))
-        self._primal_roots = 1 / (np.sqrt(_by_real(form.primal, scales.factors)) * lengths)
+        self._primal_roots = 1 / (np.sqrt(factors_by_real(form.primal, scales.factors)) * lengths)
         self._group = _groups(form.dual)
         first = np.unique(self._group, return_index=True)[1]
         self._component = on_reals(form.dual, list(scales.graph.component[nodes]))[first].astype(np.intp)
@@ -105,7 +104,7 @@ class FactorisedMetric(Metric):
         self.curvature = self.level[self._component] * on_reals(form.dual, relative)[first].clip(
             max=self._range
         )
-        self.regularisation = _REGULARISATION[form.eps > 1e-10]
+        self.regularisation = _REGULARISATION[form.rounds_to_single]
         self.origin, self.last_points = np.zeros((2, form.length - self._size))
         self.last_duals = backend.iterate[self._size :].astype(float)
         self.by_entry = self.curvature[self._group] * self._roots**2
@@ -153,12 +152,13 @@ class FactorisedMetric(Metric):
         self.last_points, self.last_duals = points, duals
         limit, dual_sizes = _LIMIT ** (1 / (1 + n / _FADING)), self._norms(duals / roots)
         with np.errstate(all="ignore"):
+            sizes = self._norms(points * roots)
             self._follow_level(self._norms((points - self.origin) * roots), dual_sizes, limit)
-            secants = (changes + 4 * eps * dual_sizes) / (moves + 4 * eps * self._norms(points * roots))
+            secants = (changes + 4 * eps * dual_sizes) / (moves + 4 * eps * sizes)
             rise = (self.level[self._component] / self.curvature).clip(limit, limit**_RECOVERY)
             wanted = np.nan_to_num(secants / self.curvature, nan=1.0).clip(1 / limit, rise)
         # A quadratic that stands still has the same curvature as before, whatever rounding says.
-        wanted[self._is_quadratic & (moves < _STILL * eps * self._norms(points * roots))] = 1
+        wanted[self._is_quadratic & (moves < _STILL * eps * sizes)] = 1
         self._follow_residual(sums)
         rounding = eps * (1 + float(np.linalg.norm(backend.output[:size] * self._primal_roots)))
         curvature, most = (self.curvature * wanted).clip(*self._limits(dual_sizes, rounding)), limit**_JUMP
@@ -252,10 +252,6 @@ class FactorisedMetric(Metric):
             raise AttributeError(name)
         self.restore(self.state())  # a copy factorises again when it first solves
         return self._solve
-
-
-def _by_real(blocks: list[Block], factors: Factors) -> np.ndarray:
-    return on_reals(blocks, [1.0 if each is None else each for each in factors[: len(blocks)]])
 
 
 def _direct_blocks(form: Form) -> np.ndarray:

@@ -15,21 +15,26 @@ import numpy as np
 from ..arrays import aligned_zeros, inner, real_view
 from ..backends import OUTPUT, Backend
 from ..backends.sums import CHANGE, COLUMNS, COUPLED, POINT, RESIDUAL, STEP, SUBGRADIENT
-from ..model.form import Form
+from ..model.form import Block, Form
 from ..terms import Zero
 from .base import Backends
+from .equilibration import Factors
 from .lengths import Ruler
 from .linear_systems import has_matrix_hessian, on_reals
 from .residuals import Residuals
 from .restarts import Window
 from .scales import Scales
+from .sequential import MOST_DRIFT
 from .state import Stateful, overwrite
 
 # q is positive while L* sigma L < 4 M, so falling to this proves that M is too small.
 _LEAST_DEPTH = 0.1
-_MOST_DRIFT = 200.0
 # The relative error of a prox that forward steps stand in for.
 _ACCURACY = 0.1
+
+
+def factors_by_real(blocks: list[Block], factors: Factors) -> np.ndarray:
+    return on_reals(blocks, [1.0 if each is None else each for each in factors[: len(blocks)]])
 
 
 class Lifting:
@@ -150,8 +155,7 @@ class PreconditionedCut(Stateful):
     @cached_property
     def _factors(self) -> np.ndarray:
         """The equilibrating factor of each real."""
-        lifting = self.lifting
-        return on_reals(lifting.form.blocks, [1.0 if each is None else each for each in lifting.all_factors])
+        return factors_by_real(self.lifting.form.blocks, self.lifting.all_factors)
 
     def adopt(self, metric: Metric) -> None:
         self.metric, self.epoch_end = metric, metric.epoch_end(0)
@@ -171,7 +175,7 @@ class PreconditionedCut(Stateful):
     def advance(self) -> np.ndarray:
         """One iteration, with one ``L``, one ``L*`` and one solve. Return its sums in the user's blocks."""
         backend, metric, lifting = self.backend, self.metric, self.lifting
-        if self.drift >= _MOST_DRIFT:
+        if self.drift >= MOST_DRIFT:
             backend.refresh_ltv()
             if lifting.smooth:
                 self.gradient = lifting.gradient(self.u)

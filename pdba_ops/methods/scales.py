@@ -46,6 +46,12 @@ class Scales:
     def has_baseline(self) -> np.ndarray:
         return self.size > FAR * self.length
 
+    def steps(self, distances: np.ndarray) -> np.ndarray:
+        """Steps for these distances, with ``tau sigma |L|^2 <= 1`` by Schur's test if the norms are right."""
+        load = self.graph.load(distances)
+        # Nothing limits the step of a block that no operator touches.
+        return distances / np.where(load > 0, load, 0.01 * self.weakest / distances)
+
     def stretched(self, ruler: Ruler, primal: np.ndarray) -> Self:
         """The same problem, as it looks to unknowns of these lengths."""
         reach = self.graph.load(np.concatenate([primal, np.zeros(self.length.size - primal.size)]))

@@ -12,7 +12,7 @@ from ..backends.base import OUTPUT, Backend, as_rows, compilable
 from ..backends.sums import CHANGE, COLUMNS, DEPTH, POINT, RESIDUAL, STEP, SUBGRADIENT
 
 # L* v is carried along, and recomputed once rounding errors in it may have grown by this factor.
-_MOST_DRIFT = 200.0
+MOST_DRIFT = 200.0
 # q is at least 1/2 for steps within the operator's norm, so falling to this proves that they are too long.
 _LEAST_DEPTH = 0.1
 # Steps grow while q is above this and shrink below it, at these first rates per iteration.
@@ -32,7 +32,7 @@ def _step(backend: Backend, steps: np.ndarray, settings: Settings, state: State)
     """One iteration, with one ``L`` and one ``L*``."""
     relaxation, adapts, unknowns, eps = settings
     scale, drift, time, age, _, _ = state
-    if drift >= _MOST_DRIFT:
+    if drift >= MOST_DRIFT:
         backend.refresh_ltv()
         drift = 0.0
     steps = scale * steps
@@ -111,7 +111,7 @@ class SequentialCut:
         self.last_points = backend.new_last_points()
         # One member's part of v may be zero when another's is not.
         is_zero = backend.form.team.size == 1 and not backend.iterate[backend.form.primal_length :].any()
-        self.drift = 0.0 if is_zero else _MOST_DRIFT
+        self.drift = 0.0 if is_zero else MOST_DRIFT
 
     def advance(self, most: int) -> np.ndarray:
         """Do at least one iteration, and up to ``most`` in one compiled call. Return the sums of each."""
@@ -129,7 +129,7 @@ class SequentialCut:
             history = sums[None]
         self.scale, self.drift, self.time, self.age, self.depth, self.residual = state
         if not backend.carries_ltv:
-            self.drift = _MOST_DRIFT
+            self.drift = MOST_DRIFT
         if self.residual == math.inf:
             raise backend.overflow(int(history[-1, :, :STEP].max(axis=1).argmax()))
         return history

@@ -225,7 +225,7 @@ class Splitting(Method):
     def _confirm(self) -> np.ndarray:
         """An iteration with very short steps leaves a warm start where it is, and shows its residuals."""
         backend, cut, self.is_confirming = self.backend, self.cut, False
-        steps = cut.scale * cut.steps * (1e-3 if backend.form.eps < 1e-10 else 0.1)
+        steps = cut.scale * cut.steps * (0.1 if backend.form.rounds_to_single else 1e-3)
         cut.drift = math.inf
         return SequentialCut(backend, steps, 1.0, adapts=False).advance(1)
 

@@ -50,7 +50,7 @@ def nearest_to_zero(term: Term) -> np.ndarray:
 
 def least_variation(ruler: Ruler) -> float:
     """Data that vary by less than this share of their size count as constant. float32 has few digits to spare."""
-    return ruler.form.eps * (1000 if ruler.form.eps < 1e-10 else 4)
+    return ruler.form.eps * (4 if ruler.form.rounds_to_single else 1000)
 
 
 def data_of(ruler: Ruler) -> dict[int, Data]:

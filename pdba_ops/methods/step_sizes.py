@@ -64,18 +64,11 @@ class TunedSteps(Stateful):
         # Sketches of the output at the epoch's start, and of the iterate at the window's.
         self.last_output = self.sketcher.sketch(backend, backend.iterate)
         self.origin = self.last_output.copy()
-        cut.steps, cut.scale, cut.age, cut.time = self._proportions(), 1.0, age, 0.0
+        cut.steps, cut.scale, cut.age, cut.time = self.scales.steps(self.distances), 1.0, age, 0.0
 
     @property
     def distances(self) -> np.ndarray:
         return self.first_guess * np.exp(self.correction)
-
-    def _proportions(self) -> np.ndarray:
-        """Steps with ``tau sigma |L|^2 <= 1`` by Schur's test, if the norms are right."""
-        distances = self.distances
-        load = self.graph.load(distances)
-        # Nothing limits the step of a block that no operator touches.
-        return distances / np.where(load > 0, load, 0.01 * self.scales.weakest / distances)
 
     def advance(self, most: int, tol: float) -> np.ndarray:
         """Iterate up to the next sample at most."""
@@ -109,7 +102,7 @@ class TunedSteps(Stateful):
         if restarted or n - self.window.opened > _LONGEST_WINDOW * n:
             self.window.open(n)
             self.origin, cut.time = iterate, 0.0
-        self.last_output, cut.steps = output, self._proportions()
+        self.last_output, cut.steps = output, self.scales.steps(self.distances)
         self.epoch_end = n + max(min(n, 2 * _least_gap(n)), int(_EPOCH_SHARE * n))
 
     def _reweigh(self, n: int, moved: np.ndarray, sums: np.ndarray, tol: float) -> None:

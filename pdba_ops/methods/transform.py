@@ -98,8 +98,7 @@ class TransformMetric(Metric):
         self._overlap = np.bincount(np.array(ends, np.intp), minlength=len(form.blocks)).clip(1)
 
         # The diagonal metric's dual steps. An f starts with a small share of M, since most are bounds at rest.
-        load = scales.graph.load(distances)
-        steps = distances / np.where(load > 0, load, 0.01 * scales.weakest / distances)
+        steps = scales.steps(distances)
         steps[: self._count] = _LEAST_SHARE / steps[: self._count]
         self.steps = np.concatenate([np.ones(self._count), steps[lifting.nodes]])
         self.first_steps, self.last_output = self.steps.copy(), backend.iterate.copy()
@@ -137,7 +136,7 @@ class TransformMetric(Metric):
             total += weight / unit * values
         if not (largest := float(total.max())):  # nothing depends on this unknown
             return total + 1, 1.0
-        total += largest * (_FLOOR if self.lifting.form.eps < 1e-10 else _FLOOR_IN_SINGLE)
+        total += largest * (_FLOOR_IN_SINGLE if self.lifting.form.rounds_to_single else _FLOOR)
         return largest / total, 1 / (largest * unit * max(self.caution / self._most_caution, 1.0))
 
     def solve(self, s: np.ndarray) -> np.ndarray:

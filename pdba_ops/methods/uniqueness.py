@@ -18,7 +18,7 @@ def has_one_minimiser(method: Splitting) -> bool:
     fixed = [bool(np.all(_is_fixed(block))) for block in form.primal]
     if all(form.team.gather(all(fixed))):
         return True
-    if method.metric != "factorised" or form.eps > 1e-10 or (system := method.system()) is None:
+    if method.metric != "factorised" or form.rounds_to_single or (system := method.system()) is None:
         return False
     count = len(form.primal)
     weights = [

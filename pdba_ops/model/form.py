@@ -132,6 +132,16 @@ class Form:
         self.primal_length: int = self.primal[-1].span.stop
         self.real_dtype = np.dtype(np.float32 if self.spaces.single else np.float64)
 
+    @property
+    def rounds_to_single(self) -> bool:
+        """Whether ``eps`` is float32's, which it can be for float64 vectors too."""
+        return self.eps > 1e-10
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether every map is, as stencils and masks are."""
+        return all(link.map.is_uniform for link in self.links)
+
     def products(self) -> tuple[int, int]:
         """How often the busiest map, and the busiest adjoint, have been applied."""
         return (

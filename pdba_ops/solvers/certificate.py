@@ -175,7 +175,7 @@ class Certificate:
 
     def _step(self, index: int, z: np.ndarray, y: np.ndarray) -> float:
         """Where no slope was ever found, a subgradient of 0 may come from a prox that rounding holds still."""
-        term, vast = self.terms[index], _VAST_STEP[self.form.eps > 1e-10]
+        term, vast = self.terms[index], _VAST_STEP[self.form.rounds_to_single]
         is_flat = not (
             self.scales.energy[index] or term.is_indicator or term.is_zero or term.takes_forward_steps
         )
@@ -227,7 +227,7 @@ class Certificate:
     def _minimiser(self, index: int, z: np.ndarray) -> np.ndarray | None:
         """Where a vast step takes ``z``, if the prox works at such a step."""
         with suppress(ArithmeticError, ValueError), self.form.team.together():
-            return self._prox(index, z, self.ruler.prox_step(index, _VAST_STEP[self.form.eps > 1e-10]))
+            return self._prox(index, z, self.ruler.prox_step(index, _VAST_STEP[self.form.rounds_to_single]))
         return None
 
     def arguments(self) -> list[np.ndarray]:

@@ -46,7 +46,7 @@ class Constraints:
     ) -> None:
         self.ruler, self.form, self.scales, self.terms, self.x = ruler, ruler.form, scales, terms, x
         self.thorough = thorough
-        self.share = _VANISHING_IF_THOROUGH if thorough and self.form.eps < 1e-10 else _VANISHING
+        self.share = _VANISHING_IF_THOROUGH if thorough and not self.form.rounds_to_single else _VANISHING
         self._matrices = {link.primal: link for link in self.form.links if not link.map.is_uniform}
         self._uniform = {
             j for j, links in self._links.items() if all(link.map.is_uniform for link, _ in links)
@@ -102,7 +102,7 @@ class Constraints:
         np.minimum(scale, width, out=scale, where=np.greater(width, 0))
         relative = np.divide(outside, scale, out=scale)
         worst = ruler.largest(index, relative)
-        if self.thorough and self.form.eps < 1e-10:
+        if self.thorough and not self.form.rounds_to_single:
             return _MARGIN * worst
         if index not in self._uniform:
             return worst

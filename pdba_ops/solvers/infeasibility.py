@@ -117,7 +117,7 @@ class Search:
     def _project(self, side: _Side, number: int, x: np.ndarray) -> np.ndarray:
         """Project onto the domain of a term, or of its conjugate, by a prox whose step leaves nothing else."""
         node, unit = int(side.nodes[number]), side.units[number]
-        term, scales, extreme = self.terms[node], self.scales, 1e18 if self.form.eps > 1e-10 else 1e30
+        term, scales, extreme = self.terms[node], self.scales, 1e18 if self.form.rounds_to_single else 1e30
         if not side.conjugate and (not term.has_constraint or scales.factors[node] is None):
             return term.project(x) if term.has_constraint else x
         if side.conjugate and term.takes_forward_steps:  # unreliable at such steps; a larger set is sound
@@ -153,7 +153,7 @@ class Search:
         weight = float(np.sqrt(self._inner(target, direction, direction)) @ target.lengths)
         if not 0 < weight < math.inf:
             return None
-        far, normals, gaps = _VAST[self.form.eps > 1e-10], [], []
+        far, normals, gaps = _VAST[self.form.rounds_to_single], [], []
         for k, image in enumerate(self._across(source, target, x)):
             step, nearest = far * float(target.lengths[k]) ** 2, image
             for _ in range(3):  # projecting from far out turns the direction into an exact normal of the set
@@ -203,7 +203,7 @@ class Search:
         sizes = np.maximum(source.lengths, np.sqrt(self._inner(source, x, x)))
         # A baseline is no reason to look farther.
         varying = sizes if source.conjugate else self.scales.length[source.nodes]
-        radii = np.maximum(_VAST[eps > 1e-10] * varying, _VAST[True] * sizes)
+        radii = np.maximum(_VAST[self.form.rounds_to_single] * varying, _VAST[True] * sizes)
         sizes = np.sqrt(self._inner(source, slopes, slopes))
         steps = np.divide(10 * radii, sizes, out=np.ones_like(radii), where=sizes > 0).tolist()
         moves = [x[i] - self._project(source, i, x[i] - steps[i] * slope) for i, slope in enumerate(slopes)]

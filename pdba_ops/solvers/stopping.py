@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backends.sums import POINT, RESIDUAL, SUBGRADIENT
 from ..methods.base import Method, Signal
+from ..methods.equilibration import is_known
 from ..methods.linear_systems import System, assembly_cost, system_of
 from ..methods.residuals import Progress
 from ..methods.state import Stateful
@@ -139,9 +140,7 @@ class Stopping(Stateful):
     @cached_property
     def _has_matrices(self) -> bool:
         """Whether some operator is more than a stencil or a mask, and all know their entries."""
-        maps = [link.map for link in self.form.links]
-        is_known = all(each.is_uniform or each.magnitudes(1) is not None for each in maps)
-        return not all(each.is_uniform for each in maps) and is_known
+        return not self.form.is_uniform and is_known(self.form)
 
     @cached_property
     def _assembly_cost(self) -> float:

@@ -71,7 +71,7 @@ def _without_g(certificate: Certificate, residual: Vectors, curvatures: Iterable
 def _by_factors(certificate: Certificate, curvatures: list[Any], system: System) -> float:
     """The decrement, with the least regularisation if the usual one hides a direction that is not null."""
     form, s = certificate.form, _flat(certificate.s)
-    weights, regularisation = on_reals(form.blocks, curvatures), _REGULARISATION[form.eps > 1e-10]
+    weights, regularisation = on_reals(form.blocks, curvatures), _REGULARISATION[form.rounds_to_single]
     solve, added = system.factorise(weights, regularisation)
     if is_hindered(s, w := solve(s), added) and certificate.y:
         sigma = weights[form.primal_length :]
@@ -152,7 +152,7 @@ def _mending_move(certificate: Certificate, system: System, outside: Vectors, ro
     if not any(np.any(each) for each in weights):
         return 0.0
     solve, _ = system.factorise(
-        on_reals(form.blocks, [0.0] * count + weights), _MENDING_REGULARISATION[form.eps > 1e-10]
+        on_reals(form.blocks, [0.0] * count + weights), _MENDING_REGULARISATION[form.rounds_to_single]
     )
     gradients = [(weight * each).astype(each.dtype) for weight, each in zip(weights, outside, strict=True)]
     move = solve(_flat(ruler.adjoints(gradients))).astype(form.real_dtype)
