@@ -12,6 +12,7 @@ import pylops
 import pyproximal
 
 import pdba_ops as pdba
+from tests.release.observations import HERE, RELEASES
 
 from .tools import WORLD, close
 
@@ -43,6 +44,7 @@ def check_the_docs(folder):
     with contextlib.chdir(folder):
         exec("\n".join(blocks), names)
     assert names["result"].converged
-    with contextlib.chdir(folder):
-        exec((ROOT / "tests/release/manual/mpi.txt").read_text(), released := {})
-    assert released["result"].converged
+    for release in RELEASES:
+        with contextlib.chdir(folder):
+            exec((HERE / release / "manual" / "mpi.txt").read_text(), released := {})
+        assert released["result"].converged

@@ -1,4 +1,4 @@
-"""What is compared with release 0.1.0, and where its values are kept."""
+"""What is compared with earlier releases, and where their values are kept."""
 
 import inspect
 from pathlib import Path
@@ -8,11 +8,12 @@ import numpy as np
 import pdba_ops as pdba
 
 HERE = Path(__file__).parent
+RELEASES = ("0.1.0", "0.2.0")
 RECORD = ("objective", "distance")
 
 
 def checkpoint(name):
-    return HERE.parent / "checkpoints" / f"version-1-{name}.npz"
+    return HERE.parent / "checkpoints" / f"{name}.npz"
 
 
 def expected_file(name):
@@ -20,6 +21,8 @@ def expected_file(name):
 
 
 def flat(vectors):
+    if isinstance(vectors, dict):
+        return flat(list(vectors.values()))
     if isinstance(vectors, list | tuple):
         return np.concatenate([flat(each) for each in vectors])
     return np.ravel(vectors.asarray() if hasattr(vectors, "asarray") else vectors)

@@ -1,4 +1,4 @@
-"""The problems that were solved with release 0.1.0. The recorded files depend on them, so only add to them.
+"""The problems that earlier releases solved. The recorded files depend on them, so only add to them.
 
 Each function returns the problem, and a function that finds its minimiser without pdba_ops.
 """
@@ -123,6 +123,56 @@ def two_ranks():
     return problem, by_cvxpy(35, objective)
 
 
+def named_terms():
+    """Most kinds of term, so that their blocks and their fingerprints are pinned. It needs 0.2.0."""
+    A, b, labels = normal(23, 9, 6), normal(24, 9), np.sign(normal(25, 9))
+    counts, known = np.arange(6.0), np.arange(9) != 4
+    g = dict(
+        fit=pp.L2(b=np.ma.array(b, mask=~known)),
+        huber=2.0 * pp.Huber(0.5),
+        logistic=pdba.prox.Logistic(labels),
+        hinge=pdba.prox.Hinge(labels, 0.3),
+        quantile=pdba.prox.Quantile(b, 0.2),
+        counts=pdba.prox.Poisson(counts, 2.0),
+        groups=pdba.prox.OverlappingGroupNorm([[0, 1, 2], [2, 3], [4, 5]], 0.1),
+        peak=pdba.prox.MaxNorm(0.2),
+        ball=pp.EuclideanBall(0.0, 0.6),
+        tv=pdba.tv.anisotropic((2, 3), 0.1),
+        smooth=pdba.Smooth(np.sinh),
+    )
+    L = {name: A if index < 5 else pylops.Identity(6) for index, name in enumerate(g)}
+
+    def objective(cp, x):
+        z, image = A @ x, cp.reshape(x, (2, 3), order="C")
+        losses = cp.sum_squares((z - b)[known]) / 2 + 2 * cp.sum(cp.huber(z, 0.5))
+        losses += cp.sum(cp.logistic(-cp.multiply(labels, z)) + 0.3 * cp.pos(1 - cp.multiply(labels, z)))
+        losses += cp.sum(cp.maximum(0.2 * (b - z), 0.8 * (z - b))) + cp.sum(cp.kl_div(counts, x + 2))
+        groups = cp.norm(x[:3]) + cp.norm(x[2:4]) + cp.norm(x[4:])
+        jumps = cp.sum(cp.abs(cp.diff(image, axis=0))) + cp.sum(cp.abs(cp.diff(image, axis=1)))
+        inside = cp.transforms.indicator([cp.norm(x) <= 0.6, cp.abs(x) <= 1])
+        return (
+            losses
+            + 0.1 * (groups + jumps)
+            + 0.2 * cp.norm_inf(x)
+            + cp.sum(cp.exp(x) + cp.exp(-x)) / 2
+            + inside
+        )
+
+    return pdba.Problem(dict(x=pp.Box(-1, 1)), g, L), by_cvxpy(6, objective)
+
+
+def blurred():
+    blur, D = pylops.Smoothing1D(3, 24), pylops.FirstDerivative(24, kind="forward")
+    b = np.repeat([0.0, 1.0, 0.3], 8) + 0.05 * normal(26, 24)
+    problem = pdba.Problem(pp.L2(sigma=0.1), [pp.L2(b=b), pp.L1(sigma=0.1)], [blur, D])
+    return problem, by_cvxpy(
+        24,
+        lambda cp, x: (
+            0.05 * cp.sum_squares(x) + cp.sum_squares(blur.todense() @ x - b) / 2 + 0.1 * cp.norm1(cp.diff(x))
+        ),
+    )
+
+
 def tuned(problem):
     return pdba.ProjectiveSplitting(problem)
 
@@ -135,8 +185,16 @@ def with_memory(memory):
     return lambda problem: pdba.PDBA(problem, memory)
 
 
+def with_metric(metric):
+    return lambda problem: pdba.ProjectiveSplitting(problem, metric=metric)
+
+
+def balanced(problem):
+    return pdba.PDBA(problem, balance=True)
+
+
 # Name of the checkpoint: the problem, the solver, and the iterations before the save.
-CHECKPOINTS = {
+_FORMAT_1 = {
     "columns": (scaled_columns, tuned, 25),
     "rows": (scaled_rows, tuned, 25),
     "columns-nearest": (underdetermined, nearest, 25),
@@ -153,10 +211,31 @@ CHECKPOINTS = {
     "pdba-C3": (stacks, with_memory("C3"), 12),
     "pdba-4-cuts": (two_unknowns, with_memory(4), 12),
 }
-MPI_CHECKPOINTS = {
+_FORMAT_2 = {
+    "diagonal": (scaled_columns, with_metric("diagonal"), 25),
+    "factorised": (stacks, tuned, 7),
+    "transform": (blurred, with_metric("transform"), 12),
+    "fixed": (two_unknowns, lambda problem: pdba.ProjectiveSplitting(problem, 0.3, 0.3), 15),
+    "nearest": (underdetermined, nearest, 12),
+    "rewritten": (rewritten, with_metric("diagonal"), 15),
+    "complex": (complex_data, tuned, 7),
+    "named": (named_terms, tuned, 7),
+    "pdba-C3": (stacks, with_memory("C3"), 12),
+    "balanced-choosing": (rewritten, balanced, 12),
+    "balanced": (rewritten, balanced, 205),
+}
+_ON_TWO_RANKS = {
     "mpi": (two_ranks, tuned, 15),
     "mpi-nearest": (two_ranks, nearest, 15),
     "mpi-pdba": (two_ranks, with_memory(3), 12),
+}
+CHECKPOINTS = {
+    f"version-{version}-{name}": case
+    for version, table in enumerate((_FORMAT_1, _FORMAT_2), 1)
+    for name, case in table.items()
+}
+MPI_CHECKPOINTS = {
+    f"version-{version}-{name}": case for version in (1, 2) for name, case in _ON_TWO_RANKS.items()
 }
 # Name of the run: the problem and PDBA's memory. Rounding errors grow along a run, so these are runs on which the
 # release's two backends agree to 1e-11.

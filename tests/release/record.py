@@ -1,8 +1,10 @@
-"""Write the files that the tests of this folder compare with. Run it only with commit 771ca7a, release 0.1.0:
+"""Write the files that the tests of this folder compare with. Run it only with the code of a release:
 
-mkdir ../release && git archive 771ca7a pdba_ops docs README.md | tar -x -C ../release
+mkdir ../release && git archive COMMIT pdba_ops docs README.md | tar -x -C ../release
 PYTHONPATH=../release:. python -P -m tests.release.record
 PYTHONPATH=../release:. mpiexec -launcher fork -iface lo -n 2 python -P -m tests.release.record mpi
+
+Release 0.1.0 is commit 771ca7a, and 0.2.0 is bb3854f.
 """
 
 import enum
@@ -19,9 +21,11 @@ import pdba_ops as pdba
 
 from . import observations as observe
 from .observations import HERE, RECORD
-from .problems import CHECKPOINTS, MPI_CHECKPOINTS, PDBA_RUNS, two_unknowns
+from .problems import CHECKPOINTS, MPI_CHECKPOINTS, PDBA_RUNS, named_terms, rewritten, two_unknowns
 
 RELEASE = Path(pdba.__file__).parents[1]
+VERSION = getattr(pdba, "__version__", "0.1.0")
+FOLDER, FORMAT = HERE / VERSION, {"0.1.0": 1, "0.2.0": 2}[VERSION]
 
 
 def compress(path):
@@ -33,6 +37,8 @@ def compress(path):
 
 def write_checkpoints(table, writes=True):
     for name, (build, make_solver, iterations) in table.items():
+        if not name.startswith(f"version-{FORMAT}-"):
+            continue
         solver, path = make_solver(build()[0]), observe.checkpoint(name)
         expected = observe.reported(solver.solve(tol=0, niter=iterations, record=RECORD, checkpoint=path))
         if isinstance(solver, pdba.PDBA):
@@ -45,13 +51,19 @@ def write_checkpoints(table, writes=True):
 
 def write_result():
     result = pdba.solve(two_unknowns()[0], tol=1e-8, record=RECORD)
-    (HERE / "result.pickle").write_bytes(pickle.dumps(result))
-    np.savez_compressed(HERE / "result.expected.npz", **observe.reported(result))
+    (FOLDER / "result.pickle").write_bytes(pickle.dumps(result))
+    np.savez_compressed(FOLDER / "result.expected.npz", **observe.reported(result))
 
 
 def write_problem():
     problem = pdba.Problem(pdba.prox.Equals(np.ones(3)), [pdba.prox.Quantile()], [np.triu(np.ones((3, 3)))])
-    (HERE / "problem.pickle").write_bytes(pickle.dumps((problem, pdba.Resolvent(np.minimum))))
+    (FOLDER / "problem.pickle").write_bytes(pickle.dumps((problem, pdba.Resolvent(np.minimum))))
+
+
+def write_named_pickles():
+    """A problem with every public kind of term, and a result with tuned steps and hidden duals."""
+    result = pdba.solve(rewritten()[0], tol=1e-8, metric="diagonal")
+    (FOLDER / "named.pickle").write_bytes(pickle.dumps((named_terms()[0], result)))
 
 
 def write_iterates():
@@ -61,7 +73,7 @@ def write_iterates():
             observe.first_iterates(build()[0], memory, way) for way in ("numpy", "compiled")
         )
         print(f"{name}: the backends differ by {abs(runs[name] - compiled).max() / abs(compiled).max():.0e}")
-    np.savez_compressed(HERE / "pdba-iterates.npz", **runs)
+    np.savez_compressed(FOLDER / "pdba-iterates.npz", **runs)
 
 
 def public_names():
@@ -91,26 +103,27 @@ def write_signatures():
             if is_ours(getattr(function, "__func__", function)):
                 signatures[f"{name}.{method}"] = observe.parameters(function)
     lines = (f" {json.dumps(name)}: {json.dumps(value)}" for name, value in signatures.items())
-    (HERE / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (FOLDER / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def write_manual():
     for page in [RELEASE / "README.md", *RELEASE.glob("docs/*.md")]:
         if blocks := re.findall(r"^```py(?:thon)?\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
-            (HERE / "manual" / f"{page.stem}.txt").write_text("\n".join(blocks))
+            (FOLDER / "manual" / f"{page.stem}.txt").write_text("\n".join(blocks))
 
 
 if __name__ == "__main__":
-    if not (RELEASE / "pdba_ops/model/regrouping.py").exists() or HERE.is_relative_to(RELEASE):
+    if HERE.is_relative_to(RELEASE):
         sys.exit(__doc__)
     if sys.argv[1:] == ["mpi"]:
         from mpi4py import MPI
 
         write_checkpoints(MPI_CHECKPOINTS, writes=MPI.COMM_WORLD.rank == 0)
     else:
+        (FOLDER / "manual").mkdir(parents=True)  # files that are there must not be written again
         write_checkpoints(CHECKPOINTS)
         write_result()
         write_problem()
-        write_iterates()
+        (write_iterates if FORMAT == 1 else write_named_pickles)()
         write_signatures()
         write_manual()

@@ -1,4 +1,4 @@
-"""Programs that were written for release 0.1.0 still run."""
+"""Programs that were written for earlier releases still run."""
 
 import json
 
@@ -8,17 +8,21 @@ from pylops.optimization.callback import Callbacks
 
 import pdba_ops as pdba
 
-from .observations import HERE, parameters, resolve
+from .observations import HERE, RELEASES, parameters, resolve
 from .problems import scaled_rows
 
-SIGNATURES = json.loads((HERE / "signatures.json").read_text())
+SIGNATURES = {
+    (release, name): signature
+    for release in RELEASES
+    for name, signature in json.loads((HERE / release / "signatures.json").read_text()).items()
+}
 # The code of docs/mpi.md runs in tests/mpi.
-PAGES = sorted(page for page in HERE.glob("manual/*.txt") if page.stem != "mpi")
+PAGES = sorted(page for page in HERE.glob("*/manual/*.txt") if page.stem != "mpi")
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_a_signature_has_only_gained_optional_parameters(name):
-    member, released = resolve(name), SIGNATURES[name]
+@pytest.mark.parametrize(("release", "name"), SIGNATURES)
+def test_a_signature_has_only_gained_optional_parameters(release, name):
+    member, released = resolve(name), SIGNATURES[release, name]
     if released is None:
         assert isinstance(member, type)
         return
@@ -58,7 +62,7 @@ def test_solvers_keep_the_attributes_that_pylops_callbacks_read(make_solver):
 
 
 @pytest.mark.filterwarnings("error::pdba_ops.ConvergenceWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parts[-3]}-{page.stem}")
 def test_the_code_of_the_released_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile(page.read_text(), str(page), "exec"), {"__name__": "manual"})
