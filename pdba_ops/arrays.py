@@ -4,43 +4,13 @@ import math
 from typing import Any
 
 import numpy as np
-
-from .errors import NotFiniteError
+from numpy.typing import ArrayLike
 
 _CACHE_LINE = 64
-_DOUBLE = np.dtype(np.float64)
+DOUBLE = np.dtype(np.float64)
+EPS, TINY = float(np.finfo(DOUBLE).eps), float(np.finfo(DOUBLE).tiny)
 _LARGEST_HEEDED_BLOCK = 31 * 2**20
-_SHORT = 10_000  # BLAS starts no threads below this length
-
-
-def as_floating(value: Any, name: str) -> np.ndarray:
-    """Return a user's array with a dtype that we compute in. It may share the user's memory."""
-    refuse_masked(value, name)
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"{name} is ragged. Pass one array of numbers.") from error
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} has dtype {array.dtype}. Pass an array of numbers.")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} holds NaN or infinity. Every entry must be a finite number.")
-    return array.astype(working_dtype(is_single(array.dtype), array.dtype.kind == "c"), copy=False)
-
-
-def refuse_masked(value: Any, name: str) -> None:
-    """Refuse an array whose masked entries would be read as numbers."""
-    if has_masked_entries(value):
-        raise ValueError(
-            f"{name} has masked entries, and a mask has no meaning here. "
-            "Give them values, e.g. with numpy.ma.filled(array, value)."
-        )
-
-
-def has_masked_entries(value: Any) -> bool:
-    """Whether an array, or one in a nested list, has a mask that `numpy.asarray` would drop."""
-    if isinstance(value, list | tuple):
-        return any(map(has_masked_entries, value))
-    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
+SHORT = 10_000  # BLAS starts no threads below this length
 
 
 def is_single(dtype: np.dtype) -> bool:
@@ -51,6 +21,31 @@ def is_single(dtype: np.dtype) -> bool:
 def working_dtype(single: bool, is_complex: bool) -> np.dtype:
     """One of float32, float64, complex64 and complex128."""
     return np.dtype(("F" if single else "D") if is_complex else ("f" if single else "d"))
+
+
+def real_dtype(dtype: np.dtype) -> np.dtype:
+    """The real dtype of the same precision."""
+    return np.dtype(dtype.char.lower())
+
+
+def complex_dtype(dtype: np.dtype) -> np.dtype:
+    """The complex dtype of the same precision."""
+    return np.dtype(dtype.char.upper())
+
+
+def reals(dtype: np.dtype) -> int:
+    """The number of reals in an entry."""
+    return 2 if dtype.kind == "c" else 1
+
+
+def as_double(x: np.ndarray) -> np.ndarray:
+    """Return ``x`` as float64 or complex128, without a copy if it is already."""
+    return x.astype(np.complex128 if x.dtype.kind == "c" else np.float64, copy=False)
+
+
+def per_real(values: Any, dtype: np.dtype) -> Any:
+    """Real ``values`` for the entries of a vector of ``dtype``, as values for its reals. One number stays one."""
+    return values.repeat(2) if dtype.kind == "c" and np.ndim(values) else values
 
 
 def real_view(x: np.ndarray) -> np.ndarray:
@@ -81,15 +76,15 @@ def keep_freed_memory(size: int) -> None:
 
 def is_finite(x: np.ndarray) -> bool:
     """Whether a vector is free of NaN and infinity."""
-    if x.size < _SHORT and x.dtype.kind == "f" and math.isfinite(np.vdot(x, x)):
+    if x.size < SHORT and x.dtype.kind == "f" and math.isfinite(np.vdot(x, x)):
         return True
     return bool(np.isfinite(x).all())
 
 
 def inner(x: np.ndarray, y: np.ndarray) -> float:
     """``Re <x, y>`` of two vectors, summed in float64."""
-    if x.size < _SHORT:
-        if x.dtype == _DOUBLE:
+    if x.size < SHORT:
+        if x.dtype == DOUBLE:
             return float(x.dot(y))
         if x.dtype.char == "D":
             return np.vdot(x, y).real.item()
@@ -99,24 +94,19 @@ def inner(x: np.ndarray, y: np.ndarray) -> float:
     return float(np.einsum("i,i->", x, y.real, dtype=np.float64))
 
 
+def norm(x: np.ndarray) -> float:
+    """The 2-norm of a vector, summed in float64."""
+    return math.sqrt(inner(x, x))
+
+
+def ratio(numerator: ArrayLike, denominator: np.ndarray) -> np.ndarray:
+    """Divide, with a zero denominator read as one: its numerator is zero wherever this is used."""
+    return np.asarray(numerator) / np.where(denominator == 0, 1.0, denominator)
+
+
 def noise(size: int, dtype: np.dtype, seed: int) -> np.ndarray:
     """A seeded vector with entries uniform in [-1, 1], the same in either precision."""
-    real = np.finfo(dtype).dtype
-    count = size * (2 if dtype.kind == "c" else 1)
+    real, count = real_dtype(dtype), size * reals(dtype)
     # Raw bits are quick, and stay the same in every NumPy release, which the sketches in checkpoints rely on.
     integers = np.random.PCG64(seed).random_raw(count // 4 + 1).astype("<u8", copy=False).view("<i2")
     return np.multiply(integers[:count], 2.0**-15, dtype=real).view(dtype)
-
-
-def checked_output(output: Any, size: int, name: str) -> np.ndarray:
-    """Return the result of a user's code as a flat, finite array. It may be their buffer: only read it."""
-    array = np.asarray(output)
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} returned {type(output).__name__}. It must return an array of numbers.")
-    if array.shape != (size,):
-        if array.size != size:
-            raise ValueError(f"{name} returned shape {array.shape}. It must return {size} entries.")
-        array = array.reshape(size)
-    if not is_finite(array):
-        raise NotFiniteError(name)
-    return array

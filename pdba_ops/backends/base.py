@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..arrays import aligned_copy, aligned_zeros, real_view
+from ..arrays import aligned_copy, aligned_zeros, per_real, real_view
 from ..errors import NotFiniteError
 from ..geometry.memory import PlainArithmetic
 from ..model.form import Form, Link
@@ -142,12 +142,13 @@ class Backend(ABC):
         cast = [
             None if each is None else np.ascontiguousarray(each, self.form.real_dtype) for each in factors
         ]
-        on_reals = []
         for block, each in zip(self.form.blocks, cast, strict=True):
             if each is not None and each.shape != (block.size,):
                 raise ValueError(f"{block.name} has {block.size} entries, but steps of shape {each.shape}.")
-            on_reals.append(each.repeat(2) if each is not None and block.dtype.kind == "c" else each)
-        self.entry_steps, self._factors = cast, on_reals
+        self.entry_steps = cast
+        self._factors = [
+            per_real(each, block.dtype) for block, each in zip(self.form.blocks, cast, strict=True)
+        ]
 
     @abstractmethod
     def refresh_ltv(self) -> None:

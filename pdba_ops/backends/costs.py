@@ -5,7 +5,9 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
-from ..maps.bands import Band, Dense, Sparse
+import numpy as np
+
+from ..maps.bands import Band, Dense, Picks, Sparse
 from ..model.form import Block, Form, Link
 
 # Above this many entries BLAS, with its threads, multiplies faster than a kernel does.
@@ -43,6 +45,8 @@ def link_bands(link: Link) -> list[list[Any]] | None:
 def _is_too_large(band: Any) -> bool:
     if isinstance(band, Sparse):
         return max(band.csr.nnz, *band.csr.shape) >= 2**31  # the kernels' indices have 32 bits
+    if isinstance(band, Picks):
+        return band.rows.dtype != np.uint32
     return isinstance(band, Dense) and band.array.size > _LARGEST_DENSE
 
 

@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 from numpy import add, divide, multiply, subtract
 
-from ..arrays import inner, is_finite, real_view
+from ..arrays import SHORT, inner, is_finite, real_view
 from ..errors import NotFiniteError
 from ..model.form import Block, Form, Link
 from .base import OUTPUT, Backend
-
-_SHORT = 10_000  # BLAS starts no threads below this length
 
 
 def add_images(links: Iterable[Link], primal: Sequence[np.ndarray], dual: Sequence[np.ndarray]) -> None:
@@ -216,4 +214,4 @@ def _by_entry(block: Block, steps: np.ndarray) -> np.ndarray:
 
 def _inner_for(length: int, dtype: np.dtype) -> Callable[..., Any]:
     """`inner` for real vectors of one length, with its choices made."""
-    return np.ndarray.dot if length < _SHORT and dtype == np.float64 else inner
+    return np.ndarray.dot if length < SHORT and dtype == np.float64 else inner

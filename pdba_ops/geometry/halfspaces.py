@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import as_floating, real_view, refuse_masked
+from ..arrays import real_view
+from ..checks import as_floating, refuse_masked
 from .multipliers import multipliers
 
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import as_floating, inner, real_view
+from ..arrays import inner, real_view
+from ..checks import as_floating
 from ..settings import Schedule, schedule
 from .halfspaces import HalfSpace, checked_normal
 from .memory import BestApproximation, Memory, MemoryRule, PlainArithmetic

@@ -7,22 +7,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
+from ..arrays import real_dtype, reals
+from .assembly import dense_sum, sparse_sum
 from .bands import MOST_BANDS, Band, Bands, band_product, matrix_band, shifted
-from .base import (
-    BUILD_CALL,
-    BUILD_ENTRY,
-    CALL,
-    PASS,
-    SPARSE_ENTRY,
-    UNIFORM_RATIO,
-    LinearMap,
-    Picked,
-    busiest,
-    real_dtype,
-    reals,
-)
+from .base import BUILD_CALL, BUILD_ENTRY, CALL, PASS, SPARSE_ENTRY, UNIFORM_RATIO, LinearMap, Picked, busiest
 from .entrywise import Diagonal, RealPart
 
 _MOST_BAND_PAIRS = 16
@@ -216,20 +205,8 @@ class Stack(LinearMap):
         down, across = reals(self.image), reals(self.domain)
         blocks = [(row * down, column * across, part.matrix()) for row, column, part in self.parts]
         dense_entries = sum(block.size for _, _, block in blocks if isinstance(block, np.ndarray))
-        if 3 * dense_entries > 2 * math.prod(self.real_shape):
-            dense = np.zeros(self.real_shape)
-            for row, column, block in blocks:
-                target = dense[row : row + block.shape[0], column : column + block.shape[1]]
-                target += block if isinstance(block, np.ndarray) else block.toarray()
-            return dense
-        values, rows, columns = [np.zeros(0)], [np.zeros(0, np.intp)], [np.zeros(0, np.intp)]
-        for row, column, block in blocks:
-            csr = scipy.sparse.csr_array(block) if isinstance(block, np.ndarray) else block
-            values.append(csr.data)
-            rows.append(np.arange(row, row + csr.shape[0]).repeat(np.diff(csr.indptr)))
-            columns.append(csr.indices.astype(np.intp) + column)
-        triplets = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
-        return scipy.sparse.csr_array(triplets, shape=self.real_shape)
+        is_full = 3 * dense_entries > 2 * math.prod(self.real_shape)
+        return (dense_sum if is_full else sparse_sum)(self.real_shape, blocks)
 
     def bands(self) -> Bands | None:
         bands: Bands = []

@@ -90,6 +90,12 @@ def diagonal_band(
     return Band(row, column, length, length, length, scale, weights)
 
 
+def picking(columns: np.ndarray, longest: int) -> Picks:
+    """``y = x[columns]``, with narrow indices if vectors of up to ``longest`` reals allow that."""
+    dtype = np.uint32 if longest < 2**31 else np.intp
+    return Picks(0, 0, np.arange(columns.size, dtype=dtype), columns.astype(dtype, copy=False))
+
+
 def matrix_band(matrix: Any) -> Dense | Sparse:
     """A whole real matrix as one block."""
     return Dense(0, 0, matrix) if isinstance(matrix, np.ndarray) else Sparse(0, 0, matrix)

@@ -2,13 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from ..arrays import real_view
+from ..arrays import complex_dtype, real_dtype, real_view, reals
+from .assembly import from_bands
 from .bands import Bands
 
 # Nanoseconds for a call into NumPy, one into scipy.sparse, a pass over an entry, and a stored matrix entry.
@@ -31,7 +31,7 @@ class LinearMap(ABC):
     shape: tuple[int, int]
     domain: np.dtype
     image: np.dtype
-    dims: tuple[int, ...] | None = None
+    dims: tuple[int, ...] | None = None  # of the array that it takes, if it declares them
 
     is_identity = False
     # Rows, and columns, are known to be zero or of about one size, so that equilibration has nothing to do.
@@ -76,13 +76,9 @@ class LinearMap(ABC):
     def matrix(self) -> Any:
         """A float64 array or CSR array on reals, with a complex entry as two. Only if `matrix_cost` is finite.
 
-        It may be the map's own storage: only read it.
+        It may be the map's own storage: only read it. By default it is read from `bands`.
         """
-        raise NotImplementedError
-
-    def grid(self) -> tuple[int, ...] | None:
-        """The shape of the array that the map takes, if it declares one."""
-        return self.dims
+        return from_bands(self.real_shape, self.bands() or ())
 
     def bands(self) -> Bands | None:
         """The map on reals as a list of the kernels' building blocks (see `bands`), or None."""
@@ -196,37 +192,9 @@ class Probed(LinearMap):
         return lines.T if tall is self else lines
 
 
-def reals(dtype: np.dtype) -> int:
-    """The number of reals in an entry."""
-    return 2 if dtype.kind == "c" else 1
-
-
-def real_dtype(dtype: np.dtype) -> np.dtype:
-    """The real dtype of the same precision."""
-    return np.dtype(dtype.char.lower())
-
-
-def complex_dtype(dtype: np.dtype) -> np.dtype:
-    """The complex dtype of the same precision."""
-    return np.dtype(dtype.char.upper())
-
-
 def coefficient_dtype(values: Any, dtype: np.dtype) -> np.dtype:
     """The dtype in which ``values`` multiply vectors of ``dtype``."""
     return complex_dtype(dtype) if np.iscomplexobj(values) else real_dtype(dtype)
-
-
-def on_reals(matrix: Any, dtype: np.dtype) -> Any:
-    """A dense or sparse matrix that acts on vectors of ``dtype``, as `LinearMap.matrix` returns it."""
-    dense = isinstance(matrix, np.ndarray)
-    if dtype.kind == "c":
-        # SciPy's default format would store the zeros of each pair.
-        kron: Any = np.kron if dense else partial(scipy.sparse.kron, format="csr")
-        pairs = kron(matrix.real, np.eye(2))
-        if matrix.dtype.kind == "c":
-            pairs = pairs + kron(matrix.imag, np.array([[0.0, -1.0], [1.0, 0.0]]))
-        matrix = pairs
-    return (matrix if dense else scipy.sparse.csr_array(matrix)).astype(np.float64, copy=False)
 
 
 def busiest(*maps: LinearMap) -> tuple[int, int]:

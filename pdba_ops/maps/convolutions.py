@@ -10,19 +10,11 @@ import scipy.fft
 import scipy.linalg
 import scipy.sparse
 
+from ..arrays import real_dtype, reals
 from .algebra import compose
+from .assembly import from_triplets, on_reals
 from .bands import Band, Bands, matrix_band
-from .base import (
-    CALL,
-    DENSE_ENTRY,
-    PASS,
-    SPARSE_ENTRY,
-    LinearMap,
-    coefficient_dtype,
-    on_reals,
-    real_dtype,
-    reals,
-)
+from .base import CALL, DENSE_ENTRY, PASS, SPARSE_ENTRY, LinearMap, coefficient_dtype
 from .matrices import BLOCK_ROWS, DENSE_FLOP, AlongAxis
 from .transforms import threaded, transform_cost
 
@@ -113,14 +105,11 @@ class Convolution(LinearMap):
         return magnitudes
 
     def matrix(self) -> Any:
-        positions = np.arange(self.shape[0]).reshape(self.dims)
-        values, rows, columns = [np.zeros(0)], [positions[:0].ravel()], [positions[:0].ravel()]
+        positions, triplets = np.arange(self.shape[0]).reshape(self.dims), []
         for weight, shifts in _taps(self.kernel, self.offsets):
-            rows.append(positions[_overlap(self.dims, shifts)].ravel())
-            columns.append(positions[_overlap(self.dims, -shifts)].ravel())
-            values.append(np.full(rows[-1].size, weight))
-        triplets = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
-        return on_reals(scipy.sparse.csr_array(triplets, shape=self.shape), self.domain)
+            rows, columns = (positions[_overlap(self.dims, sign * shifts)].ravel() for sign in (1, -1))
+            triplets.append((np.full(rows.size, weight), rows, columns))
+        return on_reals(from_triplets(self.shape, triplets), self.domain)
 
     def bands(self) -> Bands | None:
         # A band stops at the edges of one axis by its gaps, and at those of the first axis by its length.

@@ -1,32 +1,13 @@
 """Maps in which each entry of the image comes from one entry of the argument."""
 
-from typing import Any
-
 import numpy as np
-import scipy.sparse
 
-from ..arrays import working_dtype
-from .bands import Band, Bands, Picks, diagonal_band
-from .base import (
-    CALL,
-    PASS,
-    UNIFORM_RATIO,
-    LinearMap,
-    Picked,
-    coefficient_dtype,
-    complex_dtype,
-    on_reals,
-    real_dtype,
-    reals,
-)
+from ..arrays import complex_dtype, per_real, real_dtype, reals, working_dtype
+from .bands import Band, Bands, diagonal_band, picking
+from .base import CALL, PASS, UNIFORM_RATIO, LinearMap, Picked, coefficient_dtype
 
 # NumPy converts other index types at each call. Beyond this size that matters less than their memory.
 _MOST_WIDE_INDICES = 2**16
-
-
-def _picking_matrix(columns: np.ndarray, size: int, values: np.ndarray | None = None) -> Any:
-    values = np.ones(columns.size) if values is None else values
-    return scipy.sparse.csr_array((values, columns, np.arange(columns.size + 1)), shape=(columns.size, size))
 
 
 class Window(LinearMap):
@@ -60,10 +41,6 @@ class Window(LinearMap):
 
     def magnitudes(self, power: int) -> LinearMap:
         return Window(self.shape[1], self.part.start, self.part.stop, real_dtype(self.domain))
-
-    def matrix(self) -> Any:
-        rows, columns = self.real_shape
-        return _picking_matrix(np.arange(rows) + self.part.start * reals(self.domain), columns)
 
     def bands(self) -> Bands:
         return [diagonal_band(0, self.part.start * reals(self.domain), self.real_shape[0])]
@@ -108,19 +85,11 @@ class Selection(LinearMap):
     def magnitudes(self, power: int) -> LinearMap:
         return Selection(self.shape[1], self.indices, real_dtype(self.domain))
 
-    def _columns(self) -> np.ndarray:
-        if self.domain.kind != "c":
-            return self.indices
-        return np.stack([2 * self.indices, 2 * self.indices + 1], axis=1).ravel()
-
-    def matrix(self) -> Any:
-        return _picking_matrix(self._columns().astype(np.intp), self.real_shape[1])
-
-    def bands(self) -> Bands | None:
-        if max(self.real_shape) >= 2**31:
-            return None
-        columns = self._columns().astype(np.uint32, copy=False)
-        return [Picks(0, 0, np.arange(columns.size, dtype=np.uint32), columns)]
+    def bands(self) -> Bands:
+        columns = self.indices
+        if self.domain.kind == "c":
+            columns = np.stack([2 * columns, 2 * columns + 1], axis=1).ravel()
+        return [picking(columns, max(self.real_shape))]
 
     def _rows(self, start: int, stop: int) -> LinearMap:
         return Selection(self.shape[1], self.indices[start:stop], self.domain)
@@ -165,12 +134,9 @@ class Diagonal(LinearMap):
     def magnitudes(self, power: int) -> LinearMap:
         return Diagonal(np.abs(self.weights) ** power, real_dtype(self.domain))
 
-    def matrix(self) -> Any:
-        return on_reals(_picking_matrix(np.arange(self.shape[0]), self.shape[0], self.weights), self.domain)
-
     def bands(self) -> Bands:
         length = self.real_shape[0]
-        weights = self.weights.real.repeat(2) if self.domain.kind == "c" else self.weights
+        weights = per_real(self.weights.real, self.domain)
         bands: Bands = [diagonal_band(0, 0, length, 1.0, weights)]
         if self.is_complex:
             crossed = np.zeros(length - 1, weights.dtype)
@@ -207,12 +173,8 @@ class RealPart(LinearMap):
     def magnitudes(self, power: int) -> LinearMap:
         return identity(self.shape[0], self.image)
 
-    def matrix(self) -> Any:
-        return _picking_matrix(2 * np.arange(self.shape[0]), 2 * self.shape[0])
-
-    def bands(self) -> Bands | None:
-        rows = np.arange(self.shape[0], dtype=np.uint32)
-        return [Picks(0, 0, rows, 2 * rows)] if self.shape[0] < 2**30 else None
+    def bands(self) -> Bands:
+        return [picking(2 * np.arange(self.shape[0]), 2 * self.shape[0])]
 
 
 class Conjugate(LinearMap):
@@ -237,10 +199,6 @@ class Conjugate(LinearMap):
 
     def magnitudes(self, power: int) -> LinearMap:
         return identity(self.shape[0], real_dtype(self.domain))
-
-    def matrix(self) -> Any:
-        length = self.real_shape[0]
-        return _picking_matrix(np.arange(length), length, np.tile([1.0, -1.0], self.shape[0]))
 
     def bands(self) -> Bands:
         length = self.real_shape[0] - 1

@@ -7,20 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..arrays import real_dtype, reals
 from .algebra import cast
+from .assembly import as_dense, on_reals
 from .bands import Bands, matrix_band
-from .base import (
-    CALL,
-    DENSE_ENTRY,
-    PASS,
-    SPARSE_CALL,
-    SPARSE_ENTRY,
-    LinearMap,
-    coefficient_dtype,
-    on_reals,
-    real_dtype,
-    reals,
-)
+from .base import CALL, DENSE_ENTRY, PASS, SPARSE_CALL, SPARSE_ENTRY, LinearMap, coefficient_dtype
 
 # A matrix above this many bytes is read in place.
 LARGEST_COPY = 2**28
@@ -152,7 +143,7 @@ class _AxisProduct:
             self.sparse, self.cost = matrix, sparse_cost
             return
         for rows, columns in spans:
-            block = matrix[rows, columns] if dense else matrix[rows, columns].toarray()
+            block = as_dense(matrix[rows, columns])
             self.blocks.append((rows, columns, block.T.copy() if after == 1 and len(spans) > 1 else block))
         self._transposed = after == 1 and len(spans) > 1
 

@@ -2,13 +2,13 @@
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
+from ..arrays import real_dtype, reals
 from .bands import Band, Bands
-from .base import CALL, PASS, LinearMap, real_dtype, reals
+from .base import CALL, PASS, LinearMap
 
 Taps = list[tuple[int, float]]
 
@@ -124,20 +124,6 @@ class Stencil(LinearMap):
             for first, stop, taps in self.rules or [Rule(0, 0, [])]
         ]
         return Stencil(self.dims, self.axis, rules, real_dtype(self.domain))
-
-    def matrix(self) -> Any:
-        before, count, after = self._layout
-        after *= reals(self.domain)
-        positions = np.arange(self.real_shape[0]).reshape(before, count, after)
-        values, rows, columns = [np.zeros(0)], [positions[:0].ravel()], [positions[:0].ravel()]
-        for first, stop, taps in self.rules:
-            targets = positions[:, first:stop].ravel()
-            for by, weight in taps:
-                values.append(np.full(targets.size, weight))
-                rows.append(targets)
-                columns.append(targets + by * after)
-        triplets = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
-        return scipy.sparse.csr_array(triplets, shape=self.real_shape)
 
     def bands(self) -> Bands:
         _, count, stride = self._layout

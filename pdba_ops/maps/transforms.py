@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.fft
 
+from ..arrays import complex_dtype, real_dtype, reals
 from ..cores import default_threads
-from .base import CALL, PASS, LinearMap, Probed, complex_dtype, real_dtype, reals
+from .base import CALL, PASS, LinearMap, Probed
 
 _BYTES_PER_WORKER = 2**19
 

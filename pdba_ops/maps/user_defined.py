@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import checked_output
+from ..checks import checked_output
 from .base import Probed
 
 # A guess at a product, in nanoseconds: for the call, and for each entry that goes in or out.

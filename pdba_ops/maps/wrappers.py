@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import real_view
+from ..arrays import real_dtype, real_view
 from .algebra import compose
+from .assembly import as_dense
 from .bands import Bands
-from .base import CALL, DENSE_ENTRY, SPARSE_CALL, SPARSE_ENTRY, LinearMap, Picked, real_dtype
+from .base import CALL, DENSE_ENTRY, SPARSE_CALL, SPARSE_ENTRY, LinearMap, Picked
 from .entrywise import selection
 from .matrices import Matrix
 
@@ -80,9 +81,7 @@ class MultipliedOut(_Wrapper):
     @cached_property
     def _product(self) -> Matrix:
         matrix, dtype = self.known.matrix(), real_dtype(self.domain)
-        if self._dense and not isinstance(matrix, np.ndarray):
-            matrix = matrix.toarray()
-        return Matrix(matrix.astype(dtype, copy=False), dtype)
+        return Matrix((as_dense(matrix) if self._dense else matrix).astype(dtype, copy=False), dtype)
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         return self._product.forward(real_view(np.ascontiguousarray(x))).view(self.image)

@@ -27,12 +27,14 @@ class Backends:
     choice: str
     threads: int | None
 
+    def name(self, form: Form, is_long_run: bool = False) -> str:
+        if self.choice != "auto":
+            return self.choice
+        is_large = max(form.team.gather(form.length)) >= _WORTH_COMPILING
+        return "compiled" if is_large or is_long_run else "numpy"
+
     def make(self, form: Form, is_long_run: bool = False) -> Backend:
-        name = self.choice
-        if name == "auto":
-            is_large = max(form.team.gather(form.length)) >= _WORTH_COMPILING
-            name = "compiled" if is_large or is_long_run else "numpy"
-        return self.placement.backend(form, name, self.threads)
+        return self.placement.backend(form, self.name(form, is_long_run), self.threads)
 
 
 class Signal(Enum):

@@ -20,7 +20,7 @@ _SINGLE, _AWKWARD = 0.8, 3.0
 def grid_of(form: Form, i: int) -> tuple[int, ...]:
     """The shape of unknown ``i``: the one with the most axes that its operators or its start declare."""
     size = form.primal[i].size
-    shapes = [link.map.grid() for link in form.links if link.primal == i] + [form.spaces.x[i].shape]
+    shapes = [link.map.dims for link in form.links if link.primal == i] + [form.spaces.x[i].shape]
     grids = [tuple(n for n in shape if n > 1) for shape in shapes if shape and math.prod(shape) == size]
     return max(grids, key=len, default=()) or (size,)
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import reals
 from ..backends import Backend
 from ..backends.sums import RESIDUAL
 from ..model.form import Block, Form
@@ -117,7 +118,7 @@ class FactorisedMetric(Metric):
         form, given, sigma = self.lifting.form, self.lifting.given, self.by_entry
         factors: list[Any] = [None] * len(form.primal)
         for index, (block, span) in enumerate(zip(form.dual, self._spans, strict=True), len(form.primal)):
-            own = sigma[span][:: 1 + (block.dtype.kind == "c")]
+            own = sigma[span][:: reals(block.dtype)]
             least, most = own.min(), own.max()
             self.steps[index] = math.sqrt(least) * math.sqrt(most) if least < most else least
             factors.append(own / self.steps[index] if least < most else None)

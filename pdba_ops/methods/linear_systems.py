@@ -16,6 +16,8 @@ import scipy.sparse
 from scipy.linalg.blas import dtrsv
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from ..arrays import reals
+from ..maps.assembly import dense_sum, sparse_sum
 from ..model.form import Block, Form
 
 Solve = Callable[[np.ndarray], np.ndarray]
@@ -45,7 +47,7 @@ def has_matrix_hessian(block: Block) -> bool:
 def on_reals(blocks: Sequence[Block], weights: Sequence[Any]) -> np.ndarray:
     """A flat vector from a number or an array for each block, where both parts of a complex entry share one."""
     pieces = (
-        np.repeat(np.broadcast_to(each, block.size), 1 + (block.dtype.kind == "c"))
+        np.repeat(np.broadcast_to(each, block.size), reals(block.dtype))
         for block, each in zip(blocks, weights, strict=True)
     )
     return np.concatenate([np.zeros(0), *pieces])
@@ -122,12 +124,13 @@ class _Rows:
             np.concatenate([np.zeros(0, np.intp), *(places for places, _ in side)])
             for side in (dense, sparse)
         )
-        self.dense = _dense((self.dense_places.size, n), _stacked(dense))
-        self.sparse = _sparse((self.sparse_places.size, n), _stacked(sparse))
+        self.dense = dense_sum((self.dense_places.size, n), _stacked(dense))
+        self.sparse = sparse_sum((self.sparse_places.size, n), _stacked(sparse))
+        self.sparse.eliminate_zeros()
         hessians = [
             (b.span.start, b.span.start, b.term.hessian()) for b in form.primal if has_matrix_hessian(b)
         ]
-        self.hessian = _sparse((n, n), hessians) if hessians else None
+        self.hessian = sparse_sum((n, n), hessians) if hessians else None
         self._squares = self.sparse.power(2).T if self.sparse.nnz else None
         self._own_diagonal = 0.0 if self.hessian is None else self.hessian.diagonal()
 
@@ -148,30 +151,6 @@ def _stacked(blocks: list[tuple[np.ndarray, list[tuple[int, Any]]]]) -> list[tup
     return [
         (row, column, each) for row, (_, own) in zip(starts, blocks, strict=False) for column, each in own
     ]
-
-
-def _dense(shape: tuple[int, int], pieces: list[tuple[int, int, Any]]) -> np.ndarray:
-    if len(pieces) == 1 and isinstance(pieces[0][2], np.ndarray) and pieces[0][2].shape == shape:
-        return pieces[0][2]
-    out = np.zeros(shape)
-    for row, column, each in pieces:
-        out[row : row + each.shape[0], column : column + each.shape[1]] += (
-            each if isinstance(each, np.ndarray) else each.toarray()
-        )
-    return out
-
-
-def _sparse(shape: tuple[int, int], pieces: list[tuple[int, int, Any]]) -> Any:
-    if not pieces:
-        return scipy.sparse.csr_array(shape)
-    parts = [(row, column, scipy.sparse.coo_array(each)) for row, column, each in pieces]
-    rows = np.concatenate([row + each.row.astype(np.intp) for row, _, each in parts])
-    columns = np.concatenate([column + each.col.astype(np.intp) for _, column, each in parts])
-    out = scipy.sparse.csr_array(
-        (np.concatenate([each.data for _, _, each in parts], dtype=float), (rows, columns)), shape
-    )
-    out.eliminate_zeros()
-    return out
 
 
 class System(ABC):

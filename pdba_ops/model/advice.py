@@ -2,14 +2,16 @@
 
 import warnings
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..adapters.operators.structure import gradient_axes, is_first_derivative
 from ..callers import callers_level
 from ..errors import ModellingWarning
+from ..terms.base import Formula
 from .assembly import inner_name
-from .form import Block, Form
+from .form import Block, Form, Link
 from .problem import Problem
 from .sides import Terms
 
@@ -17,20 +19,26 @@ from .sides import Terms
 _WITH_REAL_DATA, _WITH_COMPLEX_DATA = 1e-3, 10.0
 
 
+def _warn(text: str) -> None:
+    warnings.warn(text, ModellingWarning, stacklevel=callers_level())
+
+
+def _kernels_behind(form: Form, link: Link) -> Iterator[tuple[int, Block, Formula]]:
+    """The dual blocks that take a link's image as it is, and are one formula."""
+    for branch in link.branches:
+        block = form.dual[branch.dual]
+        if branch.inner is None and len(kernel := block.term.kernel() or []) == 1:
+            yield branch.dual, block, kernel[0][1]
+
+
 def warn_of_centred_differences(form: Form) -> None:
     """Warn of a sparsity norm of centred differences, which do not see a checkerboard."""
     for link in form.links:
-        if not link.map.has_centred_differences:
-            continue
-        for branch in link.branches:
-            block = form.dual[branch.dual]
-            formulas = [formula.name for _, formula in block.term.kernel() or []]
-            if branch.inner is None and formulas in (["absolute"], ["groups"]):
-                warnings.warn(
+        for _, block, formula in _kernels_behind(form, link) if link.map.has_centred_differences else ():
+            if formula.name in ("absolute", "groups"):
+                _warn(
                     f"{link.name} takes centred differences, so {block.name} does not see a checkerboard. "
-                    'For total variation pass kind="forward", or use pdba_ops.tv.',
-                    ModellingWarning,
-                    stacklevel=callers_level(),
+                    'For total variation pass kind="forward", or use pdba_ops.tv.'
                 )
 
 
@@ -43,15 +51,8 @@ def warn_of_misread_derivatives(form: Form, problem: Problem) -> None:
             continue
         is_centred = link.map.has_centred_differences and is_first_derivative(operator)
         axes = gradient_axes(operator)
-        if not (is_centred or axes):
-            continue
-        for branch in link.branches:
-            block = form.dual[branch.dual]
-            kernel = block.term.kernel() or []
-            if branch.inner is not None or len(kernel) != 1:
-                continue
-            formula = kernel[0][1]
-            if is_centred and formula.name == "box" and sources[branch.dual] == 1:
+        for j, block, formula in _kernels_behind(form, link) if is_centred or axes else ():
+            if is_centred and formula.name == "box" and sources[j] == 1:
                 lower, upper = map(np.asarray, formula.parameters)
                 if np.any((lower < upper) & ((lower >= 0) | (upper <= 0))):
                     _warn(
@@ -99,10 +100,6 @@ def warn_of_transposed_starts(form: Form, problem: Problem) -> None:
             )
 
 
-def _warn(text: str) -> None:
-    warnings.warn(text, ModellingWarning, stacklevel=callers_level())
-
-
 def warn_of_real_starts(form: Form, freed: Form, f: Terms) -> None:
     """Warn of a real start that shuts out a part of the data. In ``freed`` that unknown is complex.
 
@@ -131,12 +128,10 @@ def warn_of_real_starts(form: Form, freed: Form, f: Terms) -> None:
             and not team.rank
         ):
             start = f.label("x0", i)
-            warnings.warn(
+            _warn(
                 f"{start} is real, so the unknown of {f.names[i]} stays real, but the data call for an "
                 f"imaginary part. Pass a complex {start}, or none. If the unknown is meant to be real, say so "
-                "with a term such as pyproximal.Box(-numpy.inf, numpy.inf) on it.",
-                ModellingWarning,
-                stacklevel=callers_level(),
+                "with a term such as pyproximal.Box(-numpy.inf, numpy.inf) on it."
             )
 
 

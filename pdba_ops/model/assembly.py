@@ -78,7 +78,7 @@ class _Builder:
         held: list[tuple[slice, Term]] = []
         left_over = []
         for j, summand in enumerate(f.summands):
-            part = _part(summand, size)
+            part = summand.span(size)
             place = bisect(held, part.start, key=lambda entry: entry[0].start)
             neighbours = held[max(place - 1, 0) : place + 1]
             apart = all(part.stop <= taken.start or taken.stop <= part.start for taken, _ in neighbours)
@@ -97,7 +97,7 @@ class _Builder:
     def add_dual(self, whole: Expansion, j: int, size: int, dtype: np.dtype) -> Branch:
         """Add a dual block for one summand of a term whose vector has that size and dtype."""
         summand = whole.summands[j]
-        part, inner = _part(summand, size), summand.map
+        part, inner = summand.span(size), summand.map
         size, dtype = (part.stop - part.start, dtype) if inner is None else (inner.shape[0], inner.image)
         share = whole.share if whole.image_shares is None else whole.image_shares[j]
         self.dual.append(self._block(whole.name, size, dtype, summand.term, share))
@@ -128,10 +128,6 @@ class _Builder:
 def inner_name(term: str) -> str:
     """What messages call an operator that is part of a term."""
     return f"The operator inside {term}"
-
-
-def _part(summand: Summand, size: int) -> slice:
-    return slice(*(summand.part or slice(None)).indices(size)[:2])
 
 
 def _layers(whole: LinearMap, branches: list[Branch]) -> list[tuple[LinearMap, list[Branch]]]:

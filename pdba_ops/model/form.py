@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .. import maps, terms
-from ..arrays import is_finite
+from ..arrays import is_finite, reals
 from ..errors import NotFiniteError
 from ..maps.base import LinearMap
 from ..team import Team
@@ -170,4 +170,4 @@ class Form:
 
 def span_at(start: int, size: int, dtype: np.dtype) -> slice:
     """The reals that a block takes in the flat vector, from ``start`` on."""
-    return slice(start, start + size * (2 if dtype.kind == "c" else 1))
+    return slice(start, start + size * reals(dtype))

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..adapters import operators
 from ..adapters.teams import team_for
+from ..callers import class_name
 from . import old_pickles
 from .sides import Terms, is_named
 
@@ -88,7 +89,7 @@ class Problem:
         unknowns = f.names if f.named else [f.label("x", i) for i in range(len(f))]
         products: list[list[str]] = [[] for _ in g.names]
         for (k, i), (operator, _) in self._grid.items():
-            kind = _kind(operator) if hasattr(operator, "matvec") else "matrix"
+            kind = class_name(operator) if hasattr(operator, "matvec") else "matrix"
             products[k].append(f"{kind} {operator.shape[0]}x{operator.shape[1]} @ {unknowns[i]}")
         lines = [f"Problem with {_plural(len(f), 'unknown')} and {_plural(len(g), 'coupled term')}"]
         for name, term, size in zip(f.names, f.terms, f.sizes, strict=True):
@@ -103,7 +104,7 @@ def _plural(number: int, noun: str) -> str:
 
 
 def _kind(thing: Any) -> str:
-    return "zero" if thing is None else type(thing).__name__.strip("_")
+    return "zero" if thing is None else class_name(thing)
 
 
 def _is_row(entry: Any) -> bool:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..adapters.terms import prefers_complex
-from ..arrays import as_floating, is_single, working_dtype
+from ..arrays import is_single, working_dtype
+from ..checks import as_floating
 from .sides import Terms
 
 Starts = list[np.ndarray | None]

@@ -9,7 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyproximal import ProxOperator
 
-from ._arrays import as_double, as_floating
+from ..arrays import as_double
+from ..checks import refuse_masked
+
+
+def floating(x: ArrayLike) -> np.ndarray:
+    """Return ``x`` itself if it is a floating array, and integers or booleans as float64."""
+    x = np.asarray(x)
+    if x.dtype.kind in "fc":
+        return x
+    if x.dtype.kind not in "biu":
+        raise TypeError(f"expected an array of numbers, got dtype {x.dtype}")
+    return x.astype(np.float64)
 
 
 class ExactProx(ProxOperator, ABC):
@@ -69,11 +80,8 @@ class ExactProx(ProxOperator, ABC):
         return result.astype(dtype, copy=False).reshape(x.shape)
 
     def _checked(self, x: ArrayLike) -> np.ndarray:
-        if np.ma.is_masked(x):
-            raise ValueError(
-                f"{type(self).__name__} got a point with a mask. Fill it, e.g. with x.filled(0)."
-            )
-        x = as_floating(x)
+        refuse_masked(x, f"The point that {type(self).__name__} got")
+        x = floating(x)
         if self.real_only and x.dtype.kind == "c":
             raise TypeError(f"{type(self).__name__} takes real input, got {x.dtype}")
         if self.size is not None and x.size != self.size:

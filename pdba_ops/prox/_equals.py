@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import as_double, as_floating
-from ._base import ExactProx
-from ._parameters import common_size, finite, present
+from ..arrays import as_double
+from ..checks import present
+from ._base import ExactProx, floating
+from ._parameters import common_size, finite
 
 
 class Equals(ExactProx):
@@ -25,7 +26,7 @@ class Equals(ExactProx):
         super().__init__(common_size(b=self.b))
 
     def __call__(self, x: ArrayLike) -> bool:
-        x, b = self._checked(x), as_floating(self.b)
+        x, b = self._checked(x), floating(self.b)
         rounding = 4 * float(max(np.finfo(x.dtype).eps, np.finfo(b.dtype).eps))
         return bool(
             np.allclose(self._where_missing(0, as_double(x).ravel()), as_double(b), rtol=rounding, atol=0)

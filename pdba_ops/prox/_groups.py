@@ -8,7 +8,8 @@ import pylops
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from ._arrays import as_double, ratio
+from ..arrays import as_double, ratio
+from ..checks import has_masked_entries
 from ._base import Seminorm
 from ._overlap import group_norms, shrink_overlapping
 from ._parameters import one_weight_per
@@ -50,7 +51,7 @@ class _GroupedNorm(Seminorm):
 
 
 def _checked_group(number: int, group: ArrayLike) -> np.ndarray:
-    if np.ma.is_masked(group):
+    if has_masked_entries(group):
         raise ValueError(f"groups[{number}] has masked entries. Pass its .compressed() indices.")
     indices = np.asarray(group)
     if indices.ndim != 1 or indices.size == 0 or indices.dtype.kind not in "iu":

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, kl_div, wrightomega
 
-from ._arrays import as_double, ratio
+from ..arrays import as_double, ratio
+from ..checks import present
 from ._base import ExactProx
-from ._parameters import common_size, finite, non_negative, present
+from ._parameters import common_size, finite, non_negative
 
 
 class _Loss(ExactProx):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import as_double, ratio, with_magnitudes
+from ..arrays import as_double, ratio
 from ._base import Seminorm
 from ._parameters import around_axis, checked_layout, one_weight_per
 from ._projections import project_l1_ball
@@ -58,7 +58,7 @@ class PNorm(Seminorm):
     def _split(self, x: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
         fibres, weight = self._fibres(x)
         kept, removed = _split_magnitudes(np.abs(fibres), tau * weight, self.p)
-        return with_magnitudes(fibres, kept), with_magnitudes(fibres, removed)
+        return np.sign(fibres) * kept, np.sign(fibres) * removed
 
 
 class MaxNorm(PNorm):

@@ -13,7 +13,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-EPS = float(np.finfo(np.float64).eps)
+from ..arrays import EPS
+
 # Keeps the Newton matrix regular where groups are on the very point of vanishing.
 RIDGE = 16 * EPS
 # Relative to the data; smaller thresholds change nothing, and their squares would underflow.

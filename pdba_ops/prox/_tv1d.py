@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import as_double
+from ..arrays import as_double
 from ._base import ExactProx
 from ._parameters import around_axis, checked_layout, non_negative
 

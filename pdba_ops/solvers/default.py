@@ -3,17 +3,14 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from ..checkpoints import Path
-from ..methods.base import Backends, Method
+from ..methods.base import Method
 from ..methods.nearest import Nearest
 from ..methods.splitting import METRICS, Settings, Splitting
-from ..model.form import Form
 from ..model.problem import Problem
 from ..model.sides import Terms
 from ..settings import number_in
-from .driver import Solver
+from .driver import Beginning, Solver
 from .result import Result
 
 Steps = float | Sequence[float] | Mapping[str, float] | None
@@ -65,27 +62,13 @@ class ProjectiveSplitting(Solver):
         steps = "tuned" if self._settings.steps is None else "fixed"
         return f"ProjectiveSplitting with {steps} steps and nearest={self._nearest}"
 
-    def _start(
-        self,
-        form: Form,
-        flat: np.ndarray,
-        backends: Backends,
-        record: tuple[str, ...],
-        centre: np.ndarray | None,
-    ) -> Method:
-        if centre is None:
-            return self._method(form, flat, backends, record)
-        return Nearest(form, flat, backends, self._settings, centre=centre)
-
-    def _method(
-        self, form: Form, start: np.ndarray, backends: Backends, record: tuple[str, ...],
-        state: dict[str, Any] | None = None, is_whole: bool = False,
-    ) -> Method:  # fmt: skip
+    def _method(self, beginning: Beginning) -> Method:
+        form, start, backends, _, centre, state, is_whole = beginning
         form.team.require_same(metric=self._settings.metric)
         kept = {} if state is None else state["migrated"] if "migrated" in state else state["method"]["own"]
         if self._nearest:
             return Nearest(
-                form, start, backends, self._settings, kept if is_whole else None, kept.get("centre")
+                form, start, backends, self._settings, kept if is_whole else None, kept.get("centre", centre)
             )
         method = Splitting(form, start, backends, self._settings, kept if is_whole else None)
         method.cut.scale = kept.get("scale", method.cut.scale)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..callers import class_name
 from ..maps import LinearMap
 from ..terms import Term
 
@@ -99,7 +100,7 @@ def map_words(whole: LinearMap) -> str:
         case "Window":
             return "selection"
         case "UserDefined":
-            return f"{type(own.calls.source).__name__.strip('_')}'s own matvec"
+            return f"{class_name(own.calls.source)}'s own matvec"
     return MAP_WORDS.get(kind) or _spaced(kind)
 
 

@@ -6,9 +6,8 @@ import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +40,22 @@ _ASKED_FOR = (Status.CONVERGED, Status.STOPPED, Status.SMALL_STEP, Status.TIME_L
 _LONGEST_CALL = 200
 
 
+class Beginning(NamedTuple):
+    """What a method is made from. ``start`` becomes its iterate.
+
+    ``centre`` is the flat ``x0``, where the start is an earlier result. ``state`` is a checkpoint's, and unless
+    that ``is_whole`` it is of another problem or an earlier format.
+    """
+
+    form: Form
+    start: np.ndarray
+    backends: Backends
+    record: tuple[str, ...]
+    centre: np.ndarray | None = None
+    state: dict[str, Any] | None = None
+    is_whole: bool = False
+
+
 class Solver(ABC):
     """What `PDBA` and `ProjectiveSplitting` share. It is not meant to be subclassed elsewhere."""
 
@@ -60,18 +75,15 @@ class Solver(ABC):
         self._placement: Placement
 
     @abstractmethod
-    def _method(
-        self, form: Form, start: np.ndarray, backends: Backends, record: tuple[str, ...],
-        state: dict[str, Any] | None = None, is_whole: bool = False,
-    ) -> Method:  # fmt: skip
-        """Make the method, with ``start`` for its iterate.
-
-        ``state`` is a checkpoint's. Unless that ``is_whole``, it is of another problem or an earlier format.
-        """
+    def _method(self, beginning: Beginning) -> Method: ...
 
     @abstractmethod
     def _kind(self) -> str:
         """The method, in enough detail to tell whether a checkpoint fits it."""
+
+    def _go_on(self) -> str:
+        """How to continue an unfinished run."""
+        return GO_ON_NEAREST if self._finds_nearest else GO_ON
 
     @property
     def _run(self) -> Run:
@@ -94,9 +106,8 @@ class Solver(ABC):
             placement = place(self.problem, team)
             form, flat, centre = self._read_start(placement, x0, y0, start)
             origin = flat.copy() if "distance" in record and not self._records_distance else None
-            method = self._start(
-                form, flat, Backends(placement, self._backend, self._threads), record, centre
-            )
+            backends = Backends(placement, self._backend, self._threads)
+            method = self._method(Beginning(form, flat, backends, record, centre))
             if start is not None:
                 method.take_hints(start._hints or {})
             run = Run(form, method, tol, record, origin)
@@ -120,10 +131,6 @@ class Solver(ABC):
             block.view(centre)[:] = 0 if each is None else each.ravel()
         return form, flat, centre
 
-    def _go_on(self) -> str:
-        """How to continue an unfinished run."""
-        return GO_ON_NEAREST if self._finds_nearest else GO_ON
-
     def _read_result(self, placement: Placement, start: Any, x0: Any, y0: Any) -> tuple[Starts, Starts]:
         if not isinstance(start, Result):
             raise TypeError(f"start is a {type(start).__name__}. Pass an earlier Result, or an array as x0.")
@@ -135,19 +142,6 @@ class Solver(ABC):
             raise ValueError(
                 f"start is the result of a problem of another form. Taken as x0 and y0: {error}"
             ) from None
-
-    def _start(
-        self,
-        form: Form,
-        flat: np.ndarray,
-        backends: Backends,
-        record: tuple[str, ...],
-        centre: np.ndarray | None,
-    ) -> Method:
-        """Make the method at its start. One that finds the minimiser nearest ``centre`` must begin there."""
-        if centre is not None:
-            flat[: centre.size] = centre
-        return self._method(form, flat, backends, record)
 
     def _team(self, *starts: Any) -> Team:
         return self.problem._team or team_for(*starts)
@@ -257,8 +251,7 @@ class Solver(ABC):
         if limits.checkpoint is not None:
             self._save_if_possible(limits.checkpoint)
         callbacks.hook("on_run_end", self, self._x)
-        result = report(run, self._placement, status, detail, self._go_on())
-        return replace(result, _hints=run.method.hints())
+        return report(run, self._placement, status, detail, self._go_on())
 
     def _loop(self, limits: "_Limits", callbacks: Callbacks, show_progress: Any) -> End:
         run = self._run
@@ -317,12 +310,12 @@ class Solver(ABC):
             )
             state, record = saved.state, tuple(saved.settings["record"])
             is_whole = saved.same_problem and "method" in state
-            state["same_problem"], backends = (
-                saved.same_problem,
-                Backends(placement, self._backend, self._threads),
-            )
+            state["same_problem"] = saved.same_problem
+            backends = Backends(placement, self._backend, self._threads)
             with checkpoints.reading(path):
-                method = self._method(saved.form, state["iterate"], backends, record, state, is_whole)
+                method = self._method(
+                    Beginning(saved.form, state["iterate"], backends, record, None, state, is_whole)
+                )
                 run = Run(saved.form, method, float(saved.settings["tol"]), record, state.get("start"))
                 run.restore(state, is_whole)
         self._current, self._placement = run, placement

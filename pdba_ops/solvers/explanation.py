@@ -12,8 +12,9 @@ from ..adapters import operators
 from ..adapters.teams import team_for
 from ..backends import place
 from ..backends.costs import can_compile, cost, link_bands
+from ..callers import class_name
 from ..maps import LinearMap
-from ..methods.base import _WORTH_COMPILING
+from ..methods.base import Backends
 from ..methods.choice import expected_metric
 from ..methods.linear_systems import system_of
 from ..model.assembly import inner_name
@@ -109,8 +110,7 @@ def explain(problem: Problem, x0: Any = None, y0: Any = None) -> Explanation:
             _agreed(team.gather(list(rows)))
             for rows in (_term_rows(problem, form, sizes), _operator_rows(problem, form))
         )
-        is_large = max(team.gather(form.length)) >= _WORTH_COMPILING
-        backend = "compiled" if is_large and can_compile() else "numpy"
+        backend = Backends(placement, "auto" if can_compile() else "numpy", None).name(form)
         metrics = expected_metric(form, max(team.gather(cost(form, backend))), lambda: system_of(form))
         return Explanation(summary, terms, maps, backend, *metrics)
 
@@ -144,7 +144,7 @@ def _term_rows(problem: Problem, form: Form, sizes: np.ndarray) -> Iterator[Row]
             hints += [moves[name]] if name in moves else []
             yield Row(
                 name,
-                "None" if given is None else type(given).__name__.strip("_"),
+                "None" if given is None else class_name(given),
                 f"{int(sizes[own].sum()):,}",
                 listing(words) or "zero",
                 all(term.kernel() is not None for term in terms),
@@ -171,7 +171,7 @@ def _operator_rows(problem: Problem, form: Form) -> Iterator[Row]:
         # Links that stand for no operator are called "L" too.
         parts = [part for part in found[name] if name != "L" or not part[0].is_identity]
         absent = "identity" if form.rows[k] else "nothing, as its term is zero"
-        yield row(name, operators.kind(given).strip("_"), "{}x{}".format(*given.shape), parts, absent)
+        yield row(name, operators.kind(given), "{}x{}".format(*given.shape), parts, absent)
     for name in (*problem._f.names, *problem._g.names):
         if parts := found[inner_name(name)]:
             size = "{}x{}".format(*parts[0][0].shape) if len(parts) == 1 and not form.team.distributed else ""

@@ -1,19 +1,17 @@
 """The primal-dual best approximation method with memory: Schemes 4 and 5 of the paper."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from ..geometry.memory import Memory, MemoryRule
 from ..methods.balanced import Balanced
-from ..methods.base import Backends, Method
+from ..methods.base import Method
 from ..methods.best_approximation import Parameters, Scheme5
-from ..model.form import Form
 from ..model.problem import Problem
 from ..settings import Schedule, number_in, schedule
 from ..terms import Resolvent
-from .driver import Solver
+from .driver import Beginning, Solver
 from .messages import GO_ON_PDBA
 
 
@@ -95,10 +93,10 @@ class PDBA(Solver):
     def _go_on(self) -> str:
         return GO_ON_PDBA
 
-    def _method(
-        self, form: Form, start: np.ndarray, backends: Backends, record: tuple[str, ...],
-        state: dict[str, Any] | None = None, is_whole: bool = False,
-    ) -> Method:  # fmt: skip
+    def _method(self, beginning: Beginning) -> Method:
+        form, start, backends, record, centre, state, _ = beginning
+        if centre is not None:  # the limit is the solution nearest the start
+            start[: centre.size] = centre
         kept = None
         if state is not None:
             kept = state["method"]["own"] if "method" in state else state["migrated"] | {"n": state["n"]}

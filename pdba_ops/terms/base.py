@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..prox._arrays import as_double
+from ..arrays import as_double, real_dtype
 
 # One number for all entries, or a flat array with one for each.
 Parameter = Any
@@ -147,7 +147,7 @@ def cast(parameter: Parameter, dtype: np.dtype) -> Parameter:
     if np.ndim(parameter) == 0:
         return complex(parameter) if is_complex else float(parameter)
     with np.errstate(over="raise"):
-        return parameter.astype(dtype if is_complex else np.finfo(dtype).dtype, copy=False)
+        return parameter.astype(dtype if is_complex else real_dtype(dtype), copy=False)
 
 
 def pick(parameter: Parameter, part: slice | np.ndarray) -> Parameter:

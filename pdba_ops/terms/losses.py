@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, xlog1py, xlogy
 
-from ..prox._arrays import as_double, ratio
+from ..arrays import as_double, ratio
 from ..prox._losses import logistic_margin, poisson_divergence, poisson_prox, step_inside
 from .base import Formula, Parameter, Term, cast, double, stored, total, where
 from .entrywise import Box, Entrywise

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from ..arrays import per_real
 from .base import Parameter, Term, dot, double, stored, total, where
 from .entrywise import Box, Entrywise, moved
 from .transformed import transform
@@ -66,8 +67,7 @@ class Square(Misfit):
         return self.weight * (x - self.centre)
 
     def hessian(self) -> Parameter:
-        paired = self.dtype.kind == "c" and np.ndim(self.weight)
-        return double(np.repeat(self.weight, 2) if paired else self.weight)
+        return double(per_real(self.weight, self.dtype))
 
     def conjugate(self) -> Term | None:
         if not np.all(self.weight > 1 / np.finfo(self.dtype).max):

@@ -6,15 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from ..prox._arrays import as_double, ratio
+from ..arrays import TINY, as_double, ratio
 from ..prox._base import ExactProx
 from .base import CHUNK, Formula, Parameter, Term, cast, dot, double, pick, stored, total
 from .misfits import toward
 from .sets import Ball, length, on_present, secular_roots
 from .stacked import Stacked
 from .transformed import transform
-
-_TINY = float(np.finfo(np.float64).tiny)
 
 
 @dataclass(eq=False)
@@ -54,7 +52,7 @@ class Columns(Norm):
         columns = x.reshape(self.rows, -1)
         norms = self._norms(columns)
         kept = np.maximum(norms - pick(tau, slice(norms.size)) * double(self.weight), 0.0)
-        kept /= np.maximum(norms, _TINY, out=norms)
+        kept /= np.maximum(norms, TINY, out=norms)
         columns *= kept.astype(x.real.dtype, copy=False)
         return columns.ravel()
 

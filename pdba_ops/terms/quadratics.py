@@ -11,15 +11,14 @@ import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from ..arrays import real_view, working_dtype
+from ..arrays import EPS, as_double, per_real, ratio, real_view, working_dtype
+from ..maps.assembly import as_dense
 from ..maps.base import LinearMap
-from ..prox._arrays import as_double, ratio
 from .base import Parameter, Term, dot, stored
 
 MOST_DIAGONALISED = 3000  # reals: a few seconds
 _MOST_OPERATIONS = 1e11  # of one factorisation
 _LEAST_PIVOT = 1e-11  # relative to the diagonal; below it, rounding would drift along the null space
-_EPS = float(np.finfo(np.float64).eps)
 
 
 def can_factorise(matrix: Any) -> bool:
@@ -87,7 +86,7 @@ class Quadratic(Term):
         return 0.0
 
     def prox(self, x: np.ndarray, tau: Parameter) -> np.ndarray:
-        steps = np.repeat(as_double(tau), self.slope.size // self.size) if np.ndim(tau) else float(tau)
+        steps = per_real(as_double(tau), self.dtype) if np.ndim(tau) else float(tau)
         return stored(x, self._prox(_reals(x), steps).view(self.wide))
 
     def _prox(self, x: np.ndarray, tau: Parameter) -> np.ndarray:
@@ -142,10 +141,9 @@ class MatrixQuadratic(Quadratic):
     @cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The eigenvalues, the eigenvectors, and the slope along each."""
-        sparse = scipy.sparse.issparse(self.operator)
-        curvatures, axes = np.linalg.eigh(self.operator.toarray() if sparse else self.operator)
+        curvatures, axes = np.linalg.eigh(as_dense(self.operator))
         # A long step would magnify rounding in the null space into a visible drift.
-        rounding, slopes = 4 * math.sqrt(curvatures.size) * _EPS, self.slope @ axes
+        rounding, slopes = 4 * math.sqrt(curvatures.size) * EPS, self.slope @ axes
         curvatures[curvatures <= rounding * curvatures.max()] = 0
         slopes[(curvatures == 0) & (np.abs(slopes) <= rounding * np.linalg.norm(slopes))] = 0
         return curvatures, axes, slopes

@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..prox._arrays import as_double
+from ..arrays import TINY, as_double
 from ..prox._projections import project_l1_ball, project_simplex
 from .base import Parameter, Term, dot, double, pick, stored
 from .stacked import Stacked
 
-_TINY = float(np.finfo(np.float64).tiny)
 _MOST_NEWTON_STEPS = 200
 _ONE_GROUP = np.zeros(1, np.intp)
 
@@ -30,7 +29,7 @@ def secular_roots(sizes: np.ndarray, poles: np.ndarray, starts: np.ndarray = _ON
         squares = (sizes / shifted) ** 2
         square, decline = np.add.reduceat(squares, starts), np.add.reduceat(squares / shifted, starts)
         excess = np.maximum(np.sqrt(square) - 1, 0.0)
-        roots = roots + excess * square / np.maximum(decline, _TINY)
+        roots = roots + excess * square / np.maximum(decline, TINY)
         if not excess.max() > 1e-14:
             break
     return np.repeat(roots, lengths)

@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from pyproximal import ProxOperator
 
-from ..arrays import as_floating, inner
+from ..arrays import inner, per_real
+from ..checks import as_floating
 from ..errors import NotFiniteError
 from ..settings import number_in
 from .base import Parameter, Term, double
@@ -93,7 +94,7 @@ class SmoothTerm(Term):
         self, x: np.ndarray, tau: Parameter, start: np.ndarray, guess: np.ndarray, accuracy: float
     ) -> tuple[np.ndarray, np.ndarray | None]:
         gradient = self._gradient
-        tau = double(tau).repeat(2) if np.ndim(tau) and self.dtype.kind == "c" else double(tau)
+        tau = per_real(double(tau), self.dtype)
         with np.errstate(all="ignore"):
             equation = ProxEquation(gradient, gradient.reals(x), tau, gradient.reals(start), accuracy)
             point = equation.solve(gradient.reals(guess), self._lipschitz)

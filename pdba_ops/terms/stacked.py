@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..arrays import reals
+from ..maps.assembly import from_triplets
 from .base import Formula, Parameter, Term, pick
 from .entrywise import Equals
 from .transformed import transform
@@ -122,17 +124,20 @@ class Stacked(Term):
         hessians = [term.hessian() for term in self.terms]
         if any(each is None for each in hessians):
             return None
-        reals = np.arange(self.size * (2 if self.dtype.kind == "c" else 1))
-        diagonal, matrices = np.zeros(reals.size), []
+        every = np.arange(self.size * reals(self.dtype))
+        diagonal, triplets = np.zeros(every.size), []
         for (part, _), hessian in zip(self.members, hessians, strict=True):
-            places = reals.reshape(self.size, -1)[part].ravel()
+            places = every.reshape(self.size, -1)[part].ravel()
             if np.ndim(hessian) < 2:
                 diagonal[places] = hessian
             else:
                 block = scipy.sparse.coo_array(hessian)
-                entries = (block.data, (places[block.row], places[block.col]))
-                matrices.append(scipy.sparse.csr_array(entries, shape=(reals.size, reals.size)))
-        return sum(matrices, scipy.sparse.diags_array(diagonal, format="csr")) if matrices else diagonal
+                triplets.append((block.data, places[block.row], places[block.col]))
+        return (
+            from_triplets((every.size, every.size), [(diagonal, every, every), *triplets])
+            if triplets
+            else diagonal
+        )
 
     def restricted(self, indices: np.ndarray) -> Term | None:
         owners, places = np.full(self.size, -1), np.zeros(self.size, np.intp)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..prox._arrays import as_double
+from ..arrays import as_double
 from .base import Formula, Parameter, Term, cast, dot, double, pick, stored, total
 from .wrappers import Wrapper, conjugate
 

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import checked_output, is_single, noise
+from ..arrays import is_single, noise
+from ..checks import checked_output
 from .base import Parameter, Term
 from .entrywise import Zero
 

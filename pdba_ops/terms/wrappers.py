@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ..arrays import as_double
 from ..maps.base import LinearMap
-from ..prox._arrays import as_double
 from .base import Parameter, Term, double, stored
 
 # At this step a prox is the projection onto the domain, to rounding. A power of two scales exactly.

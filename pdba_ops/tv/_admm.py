@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.fft
 
-from ._gap import EPS, Gap, Progress, half_square, measure
+from ..arrays import EPS
+from ._gap import Gap, Progress, half_square, measure
 from ._grid import Grid
 from ._norms import Norm
 

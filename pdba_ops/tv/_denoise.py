@@ -1,14 +1,10 @@
 """Total variation denoising in one call."""
 
-from contextlib import suppress
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import as_floating, has_masked_entries
-from ..prox._arrays import as_double
-from ..prox._parameters import present
+from ..arrays import as_double
+from ..checks import as_floating, has_masked_entries, present
 from ..settings import count, number_in
 from . import _builders
 from ._arguments import Axes, Numbers
@@ -62,7 +58,10 @@ def denoise(
     ConvergenceWarning
         If the gap is still above ``tol`` after ``niter`` iterations.
     """
-    data, missing = _read(image)
+    if isinstance(image, list | tuple) and has_masked_entries(image):
+        raise ValueError("image is a list with masked entries. Join them with numpy.ma.stack(image).")
+    image, missing = present(image, False)
+    data = as_floating(image, "image", is_data=True)
     if data.ndim == 0 or data.size == 0:
         raise ValueError(
             f"image has shape {data.shape}. Pass an array with at least one axis and one sample."
@@ -83,17 +82,3 @@ def denoise(
     else:
         answer = minimise_with_missing(term._norm, as_double(data), ~missing.reshape(data.shape), tol, niter)
     return answer.astype(data.dtype, copy=False)
-
-
-def _read(image: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    """The image with zeros at its masked entries, and flags of those if there are any."""
-    if isinstance(image, list | tuple) and has_masked_entries(image):
-        raise ValueError("image is a list with masked entries. Join them with numpy.ma.stack(image).")
-    image, missing = present(image, False)
-    with suppress(TypeError, ValueError):  # as_floating says what is wrong with anything but numbers
-        image = np.asarray(image)
-    if isinstance(image, np.ndarray) and image.dtype.kind in "fc" and not np.isfinite(image).all():
-        raise ValueError(
-            "image holds NaN or infinity. If those entries are missing, pass numpy.ma.masked_invalid(image)."
-        )
-    return as_floating(image, "image"), missing

@@ -8,8 +8,6 @@ import numpy as np
 from ..arrays import inner
 from ._norms import Norm
 
-EPS = float(np.finfo(np.float64).eps)
-
 
 class Gap(NamedTuple):
     """The two non-negative parts of the gap between a point ``x`` and a feasible dual point ``y``."""

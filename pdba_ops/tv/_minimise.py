@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import real_view
+from ..arrays import EPS, real_view
 from ..backends import can_compile
 from ..callers import callers_level
 from ..solvers.result import ConvergenceWarning
 from ._admm import admm
 from ._alternating import alternate, axis_terms
-from ._gap import EPS, Gap, Progress, half_square
+from ._gap import Gap, Progress, half_square
 from ._norms import FibreNorms, Magnitudes, Norm
 from ._sweeps import sweeps
 

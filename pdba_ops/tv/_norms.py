@@ -8,6 +8,7 @@ import numpy as np
 import pylops
 import pyproximal
 
+from ..arrays import TINY
 from ..prox import PNorm
 from ..prox._pieces import Piece
 from ._grid import Grid
@@ -133,7 +134,7 @@ def pixel_sigma(grid: Grid, weight: np.ndarray, layers: int) -> Any:
 
 def _shrinkage(lengths: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """The factor that brings vectors of these lengths within ``radius``."""
-    return radius / np.maximum(lengths, np.maximum(radius, np.finfo(np.float64).tiny))
+    return radius / np.maximum(lengths, np.maximum(radius, TINY))
 
 
 def _spread(weight: np.ndarray, shape: tuple[int, ...]) -> Any:

@@ -241,5 +241,5 @@ def test_a_block_diagonal_of_gradients_splits_into_layers_with_bands(stock_produ
 
 def test_the_grid_is_passed_on():
     for operator in (GRADIENT, 2 * KEPT @ D, pl.VStack([pl.MatrixMult(A), D]), pl.Diagonal(H)):
-        assert adapt(operator, "L", REAL, REAL).grid() == (3, 4)
-    assert adapt(A, "L", REAL, REAL).grid() is None
+        assert adapt(operator, "L", REAL, REAL).dims == (3, 4)
+    assert adapt(A, "L", REAL, REAL).dims is None

@@ -10,7 +10,7 @@ import pytest
 from pylops.signalprocessing import FFT
 
 import pdba_ops as pdba
-from pdba_ops.arrays import as_floating
+from pdba_ops.checks import as_floating
 from pdba_ops.model import user_vectors
 
 from .forms import form_of

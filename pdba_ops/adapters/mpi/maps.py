@@ -6,10 +6,11 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from ... import maps
+from ...arrays import real_dtype
 from ...maps import LinearMap
 from ...maps.algebra import Placed
 from ...maps.bands import Bands
-from ...maps.base import CALL, PASS, UNIFORM_RATIO, busiest, real_dtype
+from ...maps.base import CALL, PASS, UNIFORM_RATIO, busiest
 from .splits import Strip
 from .team import MpiTeam
 

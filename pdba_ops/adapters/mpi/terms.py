@@ -17,6 +17,7 @@ from pylops_mpi.proximal.ProxOperator import _PostcompositionOperator as MPIMult
 from pylops_mpi.proximal.ProxOperator import _PrecompositionOperator as MPIShifted
 
 from ...arrays import working_dtype
+from ...callers import class_name
 from ...prox import Equals, ExactProx
 from ...prox._losses import _Loss
 from ...terms import Zero
@@ -80,9 +81,7 @@ def _with_arrays(value: Any, change: Callable[[str, Any], Any], path: str = "") 
 def _refuse(name: str, term: Any) -> NoReturn:
     while hasattr(getattr(term, "f", None), "prox"):
         term = term.f
-    what = type(term).__name__.strip("_") + (
-        " with a serial Op" if getattr(term, "Op", None) is not None else ""
-    )
+    what = class_name(term) + (" with a serial Op" if getattr(term, "Op", None) is not None else "")
     raise TypeError(
         f"{name}: {what} is not known to act entry by entry, so it cannot be applied to each rank's part of a "
         "scattered vector. Use Box, L1, L2, Huber, MPIL2, MPIL21 or a loss from pdba_ops.prox, or "

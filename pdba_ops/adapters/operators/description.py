@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ... import maps
+from ...arrays import real_dtype
 from ...maps import LinearMap
-from ...maps.base import real_dtype
 from .structure import declared_dtype, declared_grid
 
 

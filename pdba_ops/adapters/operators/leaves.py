@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from ... import maps
-from ...arrays import is_single, noise, working_dtype
+from ...arrays import is_single, noise, real_dtype, working_dtype
 from ...maps import LinearMap
-from ...maps.base import real_dtype
 from ...maps.entrywise import Conjugate
 from ...maps.user_defined import Calls, UserDefined
 from ...maps.wrappers import Rerouted

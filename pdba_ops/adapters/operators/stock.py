@@ -12,8 +12,8 @@ import pylops
 from pylops import signalprocessing
 
 from ... import maps
+from ...arrays import complex_dtype
 from ...maps import LinearMap
-from ...maps.base import complex_dtype
 from ...maps.convolutions import Convolution
 from ...maps.entrywise import Conjugate, RealPart
 from ...maps.matrices import AlongAxis, Matrix, private_copy

@@ -8,7 +8,8 @@ import pylops
 import scipy.sparse
 import scipy.sparse.linalg
 
-from ...arrays import has_masked_entries
+from ...callers import class_name
+from ...checks import numbers, refuse_masked
 from ...maps import LinearMap
 
 _PRODUCTS = frozenset({"matvec", "rmatvec", "_matvec", "_rmatvec"})
@@ -65,7 +66,7 @@ def declared_dtype(operator: Any) -> np.dtype:
 
 def kind(operator: Any) -> str:
     """What to call an operator in a summary."""
-    return "matrix" if is_matrix(unwrapped(operator)) else type(operator).__name__
+    return "matrix" if is_matrix(unwrapped(operator)) else class_name(operator)
 
 
 def checked_shape(operator: Any, name: str) -> tuple[int, int]:
@@ -93,31 +94,16 @@ def _check_matrix(matrix: Any, name: str) -> None:
             f"{name} is a {matrix.ndim}-D array of {matrix.dtype}. Pass a 2-D array of numbers, "
             f"{vector if matrix.ndim == 1 else ''}or pylops.Diagonal(weights) to multiply entry by entry."
         )
-    _refuse_mask(matrix, name)
-    require_finite(matrix, name)
-
-
-def require_finite(array: Any, name: str) -> None:
-    """Refuse a dense or sparse array with NaN or infinity in it."""
-    if scipy.sparse.issparse(array):
-        array = array.data if array.format in ("csr", "csc", "coo") else array.tocoo().data
-    if not np.isfinite(np.asarray(array)).all():
-        raise ValueError(f"{name} holds NaN or infinity. Replace those entries.")
-
-
-def _refuse_mask(array: np.ndarray, name: str) -> None:
-    if has_masked_entries(array):
-        raise ValueError(
-            f"{name} holds an array with masked entries, and a mask has no meaning in an operator. "
-            "Give them values, e.g. with numpy.ma.filled(array, 0)."
-        )
+    if scipy.sparse.issparse(matrix):
+        matrix = matrix.data if matrix.format in ("csr", "csc", "coo") else matrix.tocoo().data
+    numbers(matrix, name)
 
 
 def _check_part(operator: Any, name: str) -> None:
     if isinstance(operator, _OPERATORS):
         for member in vars(operator).values():
             if isinstance(member, np.ndarray) and type(operator).__module__.startswith(("pylops.", "scipy.")):
-                _refuse_mask(member, name)
+                refuse_masked(member, name)
     if isinstance(operator, pylops.Restriction):
         # PyLops reads a boolean mask as the indices 0 and 1, and that passes the dot test.
         indices, length = np.asarray(operator.iava), operator.dims[operator.axis]

@@ -10,8 +10,8 @@ import pylops
 import scipy.sparse.linalg
 
 from ... import maps
+from ...arrays import complex_dtype, real_dtype
 from ...maps import LinearMap
-from ...maps.base import complex_dtype, real_dtype
 from ...maps.entrywise import Conjugate
 from .description import Description
 from .leaves import Array, Known, read, with_own_products

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pylops
 
-from ...arrays import inner, is_single, noise, working_dtype
+from ...arrays import complex_dtype, inner, is_single, noise, norm, real_dtype, working_dtype
 from ...maps import LinearMap
-from ...maps.base import complex_dtype, real_dtype
 from ...maps.user_defined import Calls, UserDefined
 from .checks import DOUBLE_TOLERANCE, drops_imaginary_parts, explained, tolerance
 from .description import Description
@@ -18,10 +17,6 @@ from .structure import declared_dtype, holds_centred_differences, nested
 # A double-precision operator whose dot test is off by less than this holds something in single precision.
 _SINGLE_ROUNDING = 2 * float(np.finfo(np.float32).eps)
 _REAL_PART_OF = type(pylops.Identity(1).toreal())
-
-
-def _norm(x: np.ndarray) -> float:
-    return math.sqrt(inner(x, x))
 
 
 def _has_imaginary_part(x: np.ndarray) -> bool:
@@ -75,11 +70,11 @@ class UserDefinedOperator(Description):
         )
         y = self._noise(rows, "c" in (x.dtype.kind, image.dtype.kind), 3)
         # With L x inside y, a wrong factor shows at full size and does not average out.
-        if size := _norm(image):  # with y's sign, since a single row would cancel otherwise
-            y += image * math.copysign(_norm(y) / size, _real_inner(y, image))
+        if size := norm(image):  # with y's sign, since a single row would cancel otherwise
+            y += image * math.copysign(norm(y) / size, _real_inner(y, image))
         y, back = self._product(self.calls.rmatvec, y, must_take_complex=_has_imaginary_part(image))
         gap = abs(_real_inner(y, image) - _real_inner(x, back))
-        self._is_verified = self._passes(gap / (size * _norm(y)) if size else math.inf if gap else 0.0)
+        self._is_verified = self._passes(gap / (size * norm(y)) if size else math.inf if gap else 0.0)
         self._takes, self._gives = x.dtype.kind == "c", y.dtype.kind == "c"
         if self._takes:
             return self._observe_complex(x, image, back)
@@ -120,7 +115,7 @@ class UserDefinedOperator(Description):
 
     def _agree(self, first: np.ndarray, second: np.ndarray) -> bool:
         single = self.rounds_to_single or is_single(self._real)
-        return _norm(first - second) <= (1e-3 if single else 1e-6) * _norm(second)
+        return norm(first - second) <= (1e-3 if single else 1e-6) * norm(second)
 
     def _set_real_linear(self, complex_image: bool, complex_adjoint: bool) -> None:
         self.complex_linear, self.complex_image, self.complex_adjoint = False, complex_image, complex_adjoint

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 import pyproximal
-import scipy.sparse
 from pyproximal import projection
 
 from ... import prox
-from ...prox._arrays import as_double, ratio
+from ...arrays import EPS, as_double, ratio
+from ...maps.assembly import as_dense
 from ...terms import Equals
 from ...terms.sets import AffineSubspace
 from .calculus import without
@@ -53,8 +53,7 @@ def solutions(operator: Any, b: Any, site: Site) -> list[Summand]:
         return [_fixed_entries(picked[0][rows], picked[1][rows], stated, site)]
     if image.size * site.size <= MAX_FACTORISED_ENTRIES and equations.array is not None:
         eps = max(equations.eps, float(np.finfo(np.result_type(np.asarray(b), 1.0)).eps))
-        matrix = equations.array.toarray() if scipy.sparse.issparse(equations.array) else equations.array
-        return [_subspace(as_double(matrix)[rows], stated, eps, site)]
+        return [_subspace(as_double(as_dense(equations.array))[rows], stated, eps, site)]
     return [replace(without(image.summand(Equals, levels), missing, image), map=equations.map)]
 
 
@@ -83,7 +82,7 @@ def _subspace(matrix: np.ndarray, levels: np.ndarray, eps: float, site: Site) ->
     if matrix.dtype.kind == "c" and not site.is_complex:
         matrix, levels = np.vstack([matrix.real, matrix.imag]), np.concatenate([levels.real, levels.imag])
     left, singular_values, rows = np.linalg.svd(matrix, full_matrices=False)
-    rounding = max(2 * eps, max(matrix.shape) * float(np.finfo(np.float64).eps)) * singular_values[0]
+    rounding = max(2 * eps, max(matrix.shape) * EPS) * singular_values[0]
     kept = singular_values > rounding
     rows, coordinates = rows[kept], (levels @ left[:, kept].conj()) / singular_values[kept]
     nearest = coordinates @ rows.conj()

@@ -13,11 +13,6 @@ from ...terms.wrappers import conjugate
 from .site import CONSTRAINT, OTHER, PLAIN_NORM, Site, Summand
 
 
-def span(part: slice | None, site: Site) -> slice:
-    """Return a part as a slice with explicit ends."""
-    return slice(*(part or slice(None)).indices(site.size)[:2])
-
-
 def runs(flags: np.ndarray) -> list[slice]:
     """Return the stretches of consecutive true flags."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
@@ -74,7 +69,7 @@ def shifted(
     summand: Summand, gain: float, shift: Parameter, missing: np.ndarray | None, site: Site
 ) -> Summand:
     """Return ``summand(gain * x + shift)`` for a gain that is not zero."""
-    part = span(summand.part, site)
+    part = summand.span(site.size)
     summand, shift = without(summand, pick(missing, part), site), pick(shift, part)
     if summand.map is not None:
         shifts = np.full(summand.map.shape[1], shift, summand.map.domain)
@@ -88,7 +83,7 @@ def tilted(summands: list[Summand], slope: Parameter, site: Site) -> list[Summan
         return summands
     result, left = list(summands), np.ones(site.size, dtype=bool)
     for index, summand in sorted(enumerate(summands), key=lambda each: not _is_square(each[1].term)):
-        part = span(summand.part, site)
+        part = summand.span(site.size)
         if summand.map is None and left[part].all():
             result[index], left[part] = changed(summand, slope=pick(slope, part)), False
     for part in runs(left):
@@ -101,7 +96,7 @@ def conjugated(summands: list[Summand], site: Site) -> list[Summand]:
     """Return the conjugate of a sum of terms on disjoint parts."""
     result, left = [], np.ones(site.size, dtype=bool)
     for summand in summands:
-        if summand.map is not None or not left[span(summand.part, site)].all():
+        if summand.map is not None or not left[summand.span(site.size)].all():
             site.refuse(
                 "this term is a sum or holds an operator, so its conjugate (.H) has no exact prox. "
                 "Write the conjugate out as a term of its own, with an extra unknown if need be."
@@ -111,7 +106,7 @@ def conjugated(summands: list[Summand], site: Site) -> list[Summand]:
                 "the conjugate (.H) of a Smooth has neither a known gradient nor an exact prox. "
                 "Write the conjugate out as a term of its own."
             )
-        left[span(summand.part, site)] = False
+        left[summand.span(site.size)] = False
         term = conjugate(summand.term)
         rank = OTHER if summand.rank == CONSTRAINT else PLAIN_NORM if _is_square(term) else CONSTRAINT
         result.append(replace(summand, term=term, rank=rank))

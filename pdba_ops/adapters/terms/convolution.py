@@ -1,43 +1,30 @@
 """The rule for L2Convolve, which keeps only the spectra of its filter and its data."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyproximal
 
+from ... import maps
+from ...arrays import real_dtype
 from ...maps import LinearMap
+from ...maps.transforms import Fourier, FourierOptions
 from ...terms.misfits import Square
 from ...terms.quadratics import CircularMisfit
 from .registry import grid_size, rule
 from .site import PLAIN_NORM, Site, Summand, Traits
 
 
-class _PaddedConvolution(LinearMap):
-    """Pads an array of shape ``dims`` with zeros along ``axis``, and multiplies its spectrum by ``response``."""
-
-    def __init__(
-        self, response: np.ndarray, dims: tuple[int, ...], axis: int, domain: Site, image: Site
-    ) -> None:
-        self.response, self.unpadded, self.axis = response, dims, axis % len(dims)
-        self.shape, self.domain, self.image = (image.size, domain.size), domain.dtype, image.dtype
-
-    def _filtered(self, x: np.ndarray, gains: np.ndarray, length: int, dtype: np.dtype) -> np.ndarray:
-        lines = x.reshape(*self.unpadded[: self.axis], -1, *self.unpadded[self.axis + 1 :])
-        result = np.fft.ifft(gains * np.fft.fft(lines, gains.shape[self.axis], self.axis), axis=self.axis)
-        result = result.take(range(length), self.axis).ravel()
-        return (result if dtype.kind == "c" else result.real).astype(dtype)
-
-    def forward(self, x: np.ndarray) -> np.ndarray:
-        return self._filtered(x, self.response, self.response.shape[self.axis], self.image)
-
-    def adjoint(self, y: np.ndarray) -> np.ndarray:
-        return self._filtered(y, self.response.conj(), self.unpadded[self.axis], self.domain)
-
-    @property
-    def cost(self) -> float:
-        return 1e5 + 6 * self.shape[0] * math.log2(self.shape[0])
+def _padded_convolution(
+    response: np.ndarray, dims: tuple[int, ...], padded: tuple[int, ...], axis: int, site: Site
+) -> LinearMap:
+    """Pad an array of shape ``dims`` with zeros along ``axis``, and multiply its spectrum by ``response``."""
+    options = FourierOptions((axis % len(dims),), (padded[axis],), "ortho", False, (), ())
+    there, back = Fourier(dims, options, site.dtype), Fourier(padded, options, site.dtype).H
+    return maps.compose(
+        back, maps.compose(maps.diagonal(np.broadcast_to(response, padded), there.image), there)
+    )
 
 
 def _came_from_real_data(term: Any) -> bool:
@@ -48,7 +35,7 @@ def _came_from_real_data(term: Any) -> bool:
 def _describe(term: Any, name: str) -> Traits:
     dtype = np.result_type(term.hf, term.bf)
     size = None if term.dims is None else grid_size(term.dims)
-    return Traits(size, np.finfo(dtype).dtype if _came_from_real_data(term) else dtype)
+    return Traits(size, real_dtype(dtype) if _came_from_real_data(term) else dtype)
 
 
 @rule(pyproximal.L2Convolve, describe=_describe)
@@ -71,4 +58,5 @@ def _l2_convolve(term: Any, site: Site) -> list[Summand]:
     )
     data = np.fft.ifft(spectrum, axis=axis).ravel()
     misfit = padded.summand(Square, sigma, data.real.copy() if stays_real else data, rank=PLAIN_NORM)
-    return [replace(misfit, map=_PaddedConvolution(response, dims, axis, site, padded))]
+    convolution = _padded_convolution(response, dims, spectrum.shape, axis, site)
+    return [replace(misfit, map=maps.cast(convolution, site.dtype, padded.dtype))]

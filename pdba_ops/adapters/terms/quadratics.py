@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pyproximal
 import scipy.sparse
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.sparse.linalg import LinearOperator, cg
 
 from ... import maps
-from ...arrays import noise
-from ...prox._arrays import ratio
+from ...arrays import noise, norm, ratio
+from ...maps.assembly import as_dense
 from ...terms import Zero
 from ...terms.base import dot, double, where
 from ...terms.misfits import Square
@@ -23,7 +23,7 @@ from .site import PLAIN_NORM, Site, Summand, Traits
 
 MOST_ENTRIES, MOST_NANOSECONDS = 3e7, 2e9  # of a matrix that has to be built
 MOST_DENSE_ENTRIES = 1500**2
-LANCZOS_STEPS = 100
+MOST_STEPS = 100
 
 
 def _describe_l2(term: Any, name: str) -> Traits:
@@ -131,7 +131,7 @@ def _quadratic_form(form: maps.LinearMap, slope: np.ndarray, source: Held) -> Su
 def _require_convex(curvatures: np.ndarray, rounding: float, site: Site) -> None:
     if curvatures.min() < -rounding:
         site.refuse(
-            f"Op of Quadratic has the negative eigenvalue {curvatures.min():.3g}, so the function is not "
+            f"Op of Quadratic has a negative eigenvalue of {curvatures.min():.3g} or less, so the function is not "
             "convex. Make Op positive semidefinite."
         )
 
@@ -146,7 +146,7 @@ def _require_convex_matrix(term: MatrixQuadratic, eps: float, site: Site) -> Non
     if used.size == 0 or (factorable and factorise(matrix, np.full(used.size, rounding))):
         return
     if used.size <= MOST_DIAGONALISED:
-        _require_convex(np.linalg.eigvalsh(matrix.toarray() if sparse else matrix), rounding, site)
+        _require_convex(np.linalg.eigvalsh(as_dense(matrix)), rounding, site)
         return
     _require_convex_products(term, eps, site)
     if factorable:
@@ -156,18 +156,20 @@ def _require_convex_matrix(term: MatrixQuadratic, eps: float, site: Site) -> Non
 
 
 def _require_convex_products(term: Quadratic, eps: float, site: Site) -> None:
-    """Check Lanczos estimates of eigenvalues. They lie within the spectrum, so they need not converge."""
-    current = noise(term.slope.size, term.slope.dtype, 2)
-    current, previous = current / np.linalg.norm(current), np.zeros_like(current)
-    diagonal: list[float] = []
-    couplings = [0.0]
-    for _ in range(LANCZOS_STEPS):
-        image = term.multiply(current) - couplings[-1] * previous
-        diagonal.append(current @ image)
-        image -= diagonal[-1] * current
-        couplings.append(float(np.linalg.norm(image)))
-        if couplings[-1] <= math.sqrt(site.eps) * np.abs(diagonal).max():
-            break
-        previous, current = current, image / couplings[-1]
-    curvatures = eigvalsh_tridiagonal(np.array(diagonal), np.array(couplings[1:-1]))
-    _require_convex(curvatures, 10 * LANCZOS_STEPS * eps * np.abs(curvatures).max(), site)
+    """Conjugate gradients come to a direction of negative curvature as soon as their Krylov space holds one."""
+    start = noise(term.slope.size, term.slope.dtype, 2)
+    image = term.multiply(start)
+    rounding = 10 * MOST_STEPS * eps * norm(term.multiply(image)) / (norm(image) or 1)
+
+    def product(direction: np.ndarray) -> np.ndarray:
+        image = term.multiply(direction)
+        _require_convex(np.array(direction @ image / (direction @ direction)), rounding, site)
+        return image + 2 * rounding * direction
+
+    if rounding:
+        cg(
+            LinearOperator((start.size, start.size), product, dtype=float),
+            start,
+            rtol=eps,
+            maxiter=MOST_STEPS,
+        )

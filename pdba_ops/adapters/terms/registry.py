@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from pyproximal import ProxOperator
 
+from ...arrays import real_dtype
 from ...prox import Equals, ExactProx
 from ...terms import Resolvent, Smooth, UserDefined
 from ...terms.smooth import SmoothTerm
@@ -108,7 +109,7 @@ def describe_arrays(term: Any, name: str) -> Traits:
     if isinstance(term, ExactProx):
         return Traits(term.size, dtype, term.real_only)
     # A user's complex array may be a cached spectrum, which says nothing about the vector's field.
-    return Traits(dtype=None if dtype is None else np.finfo(dtype).dtype)
+    return Traits(dtype=None if dtype is None else real_dtype(dtype))
 
 
 def prefers_complex(term: Any, size: int, dtype: np.dtype | None) -> bool:
@@ -164,7 +165,7 @@ def combined(name: str, *parts: Traits) -> Traits:
     dtype = np.result_type(*dtypes) if dtypes else None
     real_only = any(part.real_only for part in parts)
     if real_only and dtype is not None:  # complex data may still stand behind an operator
-        dtype = np.finfo(dtype).dtype
+        dtype = real_dtype(dtype)
     return Traits(sizes[0] if sizes else None, dtype, real_only, any(part.has_operator for part in parts))
 
 

@@ -12,7 +12,7 @@ from pyproximal import projection
 from pyproximal.proximal.Simplex import _Simplex, _Simplex_cuda, _Simplex_numba
 
 from ... import maps
-from ...prox._arrays import as_double
+from ...arrays import as_double
 from ...terms import Box, Equals
 from ...terms.base import where
 from ...terms.sets import Ball, HalfSpace, Hankel, L1Ball, Simplices

@@ -1,14 +1,14 @@
 """Where a term stands in a problem, and the checks of its parameters against that place."""
 
 import math
-import operator
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
+from ...arrays import real_dtype
+from ...checks import lengths, numbers, present
 from ...maps import LinearMap
-from ...prox._parameters import numbers, present
 from ...terms import Parameter, Term
 
 # The order of a term's summands, of which an f keeps the first as its prox. Checkpoints depend on it.
@@ -27,6 +27,10 @@ class Summand:
     @property
     def is_plain(self) -> bool:
         return self.map is None and self.part is None
+
+    def span(self, size: int) -> slice:
+        """The part of a vector of that size, with explicit ends."""
+        return slice(*(self.part or slice(None)).indices(size)[:2])
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,7 @@ class Site:
 
     @property
     def real_dtype(self) -> np.dtype:
-        return np.finfo(self.dtype).dtype
+        return real_dtype(self.dtype)
 
     @property
     def eps(self) -> float:
@@ -114,7 +118,7 @@ class Site:
                 "Pass a fixed value, and solve again (warm started) for each new one.",
                 TypeError,
             )
-        return numbers(f"{self.name}: {what}", given, real=real, **options)
+        return numbers(given, f"{self.name}: {what}", real=real, **options)
 
     def number(self, given: Any, what: str, *, infinite: bool = False) -> float:
         array = self.numbers(given, what, real=True, infinite=infinite)
@@ -167,12 +171,9 @@ class Site:
 
     def lengths(self, given: Any, what: str) -> tuple[int, ...]:
         try:
-            lengths = tuple(operator.index(length) for length in np.atleast_1d(given))
-        except TypeError:
-            lengths = ()
-        if not lengths or min(lengths) < 1:
-            self.refuse(f"{what} must be made of positive integers, got {given!r}.")
-        return lengths
+            return lengths(given, f"{self.name}: {what}")
+        except TypeError as error:  # the term was built, so it is its value that is wrong
+            raise ValueError(*error.args) from None
 
     def grid(self, given: Any, what: str, ndim: int | None = None) -> tuple[int, ...]:
         """Return the dimensions ``given``, which must hold exactly this vector."""

@@ -8,6 +8,7 @@ import numpy as np
 import pyproximal
 from pyproximal import projection
 
+from ...arrays import DOUBLE
 from ...errors import NotFiniteError
 from ...terms import Parameter, Term
 from ...terms.misfits import Absolute
@@ -17,8 +18,6 @@ from ...terms.wrappers import Spectral
 from .registry import describe, expand_at, grid_size, gridded, rule
 from .site import CONSTRAINT, OTHER, Site, Summand, Traits
 
-_DOUBLE = np.dtype(np.float64)
-
 
 def _weighted_nuclear(dims: tuple[int, ...], weights: Parameter, site: Site) -> Summand:
     weights = np.broadcast_to(weights, min(dims))
@@ -27,7 +26,7 @@ def _weighted_nuclear(dims: tuple[int, ...], weights: Parameter, site: Site) -> 
             "weights that grow from the largest singular value to the smallest are not convex. "
             "Use one weight, or weights that never increase."
         )
-    return Summand(Spectral(RankedWeights(min(dims), _DOUBLE, weights), dims, site.dtype))
+    return Summand(Spectral(RankedWeights(min(dims), DOUBLE, weights), dims, site.dtype))
 
 
 @rule(pyproximal.Nuclear, describe=gridded("dim"))
@@ -54,7 +53,7 @@ def _nuclear_ball(term: Any, site: Site) -> list[Summand]:
 def _nuclear_ball_projection(term: Any, site: Site) -> list[Summand]:
     radius = site.extent(term.radius, "radius of NuclearBall", infinite=True)
     dims = site.matrix_shape("NuclearBall")
-    return [Summand(Spectral(L1Ball(min(dims), _DOUBLE, radius), dims, site.dtype), rank=CONSTRAINT)]
+    return [Summand(Spectral(L1Ball(min(dims), DOUBLE, radius), dims, site.dtype), rank=CONSTRAINT)]
 
 
 def _describe_penalty(term: Any, name: str) -> Traits:
@@ -65,7 +64,7 @@ def _describe_penalty(term: Any, name: str) -> Traits:
 @rule(pyproximal.SingularValuePenalty, describe=_describe_penalty)
 def _singular_value_penalty(term: Any, site: Site) -> list[Summand]:
     dims = site.grid(term.dim, "dim of SingularValuePenalty", ndim=2)
-    summands = expand_at(term.penalty, site.inside("penalty", size=min(dims), dtype=_DOUBLE))
+    summands = expand_at(term.penalty, site.inside("penalty", size=min(dims), dtype=DOUBLE))
     return [_on_singular_values(summand, dims, site.inside("penalty")) for summand in summands]
 
 

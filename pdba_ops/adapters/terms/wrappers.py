@@ -179,7 +179,7 @@ def _composite(term: Any, site: Site) -> list[Summand]:
             site.refuse(
                 "the part of a piece must be a slice without a step. Use a Restriction as its operator."
             )
-        part = calculus.span(outer.part, site)
+        part = slice(*(outer.part or slice(None)).indices(site.size)[:2])
         domain = (site if outer.part is None else site.resized(part.stop - part.start)).inside(
             f"pieces()[{index}]"
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import real_view
+from ...arrays import per_real, real_view
 from ...model.form import Link
 from ...terms.base import Parameter
 from ..base import Backend
@@ -56,8 +56,7 @@ class KernelsOutsideTheCut(Backend):
         block, factors = self.form.blocks[index], None
         out = self._reals(x, block.size, block.dtype).copy()
         if np.ndim(tau):
-            factors, tau = self._reals(tau, block.size, self.form.real_dtype), 1.0
-            factors = factors.repeat(2) if block.dtype.kind == "c" else factors
+            factors, tau = per_real(self._reals(tau, block.size, self.form.real_dtype), block.dtype), 1.0
         step, jobs = np.array([tau], np.float64), self._schedule.proxes[index]
         self._launch(cut.job, jobs, out.size, stage=PROX, target=out, factors=factors, numbers=step)
         return out.view(block.dtype)

@@ -3,9 +3,8 @@
 import numpy as np
 
 from ...adapters.mpi.maps import Halo, RankMap
-from ...arrays import aligned_zeros
+from ...arrays import aligned_zeros, reals
 from ...maps.bands import Bands, shifted
-from ...maps.base import reals
 from ...model.form import Block, Form, Link
 from ..base import Backend
 from ..compiled.backend import CompiledBackend

@@ -13,7 +13,7 @@ from ...adapters.mpi.layout import Layout
 from ...adapters.mpi.parameters import Vector
 from ...adapters.mpi.team import MpiTeam
 from ...adapters.mpi.vectors import Slot, Vectors
-from ...arrays import as_floating
+from ...checks import as_floating
 from ...model import user_vectors
 from ...model.form import Form
 from ...model.spaces import Starts
