@@ -157,7 +157,7 @@ def test_tgv_is_zero_on_a_ramp_with_its_own_slopes(dims):
         (lambda: tv.isotropic(None), "dims"),
         (lambda: tv.isotropic((3, 0)), "dims"),
         (lambda: tv.isotropic(FLAT, -1), "weight must be non-negative"),
-        (lambda: tv.isotropic(FLAT, np.nan), "weight must be finite"),
+        (lambda: tv.isotropic(FLAT, np.nan), "weight holds NaN or infinity"),
         (lambda: tv.isotropic(FLAT, [1, 2]), "spacing"),
         (lambda: tv.isotropic(FLAT, np.ones(4)), "one per pixel"),
         (lambda: tv.isotropic(CUBE, np.ones(CUBE), channel_axis=2), r"one per pixel: \(4, 3\)"),
