@@ -90,8 +90,8 @@ class FactorisedMetric(Metric):
         self.level[scales.graph.component] = scales.weakest
         self._least_level = _LEAST_LEVEL * self.level
         # Without a solution the level would rise or fall for ever.
-        strongest = self.level.copy()
-        np.maximum.at(strongest, scales.graph.component, scales.energy)
+        strongest = np.ones_like(self.level)
+        strongest[scales.graph.component] = scales.strongest
         self._level_range = self.level * form.eps**2, strongest / math.sqrt(form.eps)
         self._scales, self.residual, self.widening = scales, math.inf, 1.0
         relative = [

@@ -46,6 +46,11 @@ class Scales:
     def has_baseline(self) -> np.ndarray:
         return self.size > FAR * self.length
 
+    @property
+    def strongest(self) -> np.ndarray:
+        """The largest energy among the blocks that operators tie to each, or `weakest` if none has any."""
+        return self.graph.over_component(np.maximum, np.maximum(self.energy, self.weakest), 0.0)
+
     def steps(self, distances: np.ndarray) -> np.ndarray:
         """Steps for these distances, with ``tau sigma |L|^2 <= 1`` by Schur's test if the norms are right."""
         load = self.graph.load(distances)

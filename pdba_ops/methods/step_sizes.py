@@ -1,11 +1,12 @@
 """The sequential cut in a diagonal metric. docs/default-solver.md gives the reasons and the proof."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from ..backends import Backend
-from ..backends.sums import POINT, SUBGRADIENT
+from ..backends.sums import POINT, RESIDUAL, SUBGRADIENT
 from .residuals import Residuals
 from .restarts import Window
 from .scales import Scales
@@ -69,6 +70,11 @@ class TunedSteps(Stateful):
     @property
     def distances(self) -> np.ndarray:
         return self.first_guess * np.exp(self.correction)
+
+    @cached_property
+    def _steepest(self) -> np.ndarray:
+        """For each unknown, the gradient that the strongest term tied to it has at a cold start."""
+        return self.residuals.is_primal * self.scales.strongest / self.scales.length
 
     def advance(self, most: int, tol: float) -> np.ndarray:
         """Iterate up to the next sample at most."""
@@ -142,6 +148,9 @@ class TunedSteps(Stateful):
             own, others = self.residuals.relative(sums), self.residuals.relative(sums, floored=False)
             allowed, power = _LAGGING_AT_THE_END if tol < own.max() < _NEARLY_DONE * tol else _LAGGING
             lag = own / (allowed * graph.over_edges(np.maximum, others[graph.tails], 0.0))
+            # Neighbours that run away inflate the terms that a relative residual is divided by.
+            growth = np.sqrt(sums[:, RESIDUAL]) / np.maximum(graph.load(self.first_guess), self._steepest)
+            lag = np.fmax(lag, growth / graph.over_edges(np.maximum, growth[graph.tails], 1.0))
             gain = power * np.log(lag.clip(1, 100))
             least = graph.over_edges(np.maximum, wanted[graph.tails], -np.inf) + gain
         return np.where(lag > 1, np.maximum(wanted, least), wanted)

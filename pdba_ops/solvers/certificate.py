@@ -97,7 +97,9 @@ class Certificate:
         is_primal, load = np.arange(len(own)) < count, scales.graph.load(np.array(own))
         self.reach = np.where(is_primal, own, load)
         steepness = np.maximum(np.where(is_primal, 0.1 * load, own), scales.weakest / scales.length)
-        length = np.where(self.reach > 0, np.minimum(self.reach, scales.length), scales.length)
+        # At a solution of 0 the arguments are mere rounding, which a step in proportion would pass on to y.
+        least = margin(self.form.eps) * scales.least_length
+        length = np.where(self.reach > 0, self.reach.clip(least, scales.length), scales.length)
         self._steps = _LONG * length / steepness
 
     @property

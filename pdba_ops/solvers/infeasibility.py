@@ -91,8 +91,7 @@ class Search:
 
     def _sides(self, conjugate: bool) -> list[_Side]:
         form, scales, ruler = self.form, self.scales, self.ruler
-        strongest = scales.graph.over_component(np.maximum, np.maximum(scales.energy, scales.weakest), 0.0)
-        lengths = np.sqrt(strongest * scales.weakest) / scales.length if conjugate else scales.size
+        lengths = np.sqrt(scales.strongest * scales.weakest) / scales.length if conjugate else scales.size
         nodes = np.split(np.arange(len(form.blocks)), [len(form.primal)])
         return [
             _Side(

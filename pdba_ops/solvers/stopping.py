@@ -194,7 +194,7 @@ class Stopping(Stateful):
         (last_errors, last_squares), self.last_look = self.last_look, np.array([errors, squares])
         stays = np.maximum(errors, min(self.excess * tol, 1.0)) > np.maximum(0.7 * last_errors, tol)
         scales = self.method.scales
-        strongest = max(scales.energy.max(), scales.weakest.max())
+        strongest = scales.strongest.max()
         usual = np.array([np.sum((strongest / scales.length[count:]) ** 2), np.sum(scales.size[:count] ** 2)])
         is_large = squares > np.minimum(1.5 * last_squares, _RUNAWAY**2 * usual)
         is_stuck = (stays & is_large) | (squares > _RUNAWAY**2 * last_squares)
