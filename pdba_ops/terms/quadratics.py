@@ -134,6 +134,18 @@ class MatrixQuadratic(Quadratic):
     def hessian(self) -> Any:
         return self.operator
 
+    def clip_negative_curvature(self) -> None:
+        """A singular matrix, rounded to single precision, has directions in which the function falls for ever."""
+        matrix = self.operator
+        if (
+            isinstance(matrix, np.ndarray)
+            and len(matrix) <= MOST_DIAGONALISED
+            and not factorise(matrix, np.zeros(len(matrix)))
+        ):
+            used = np.ix_(*[np.flatnonzero(matrix.any(axis=0))] * 2)
+            curvatures, axes = np.linalg.eigh(matrix[used])
+            matrix[used] -= (axes * curvatures.clip(max=0)) @ axes.T
+
     def anchor(self) -> Parameter | None:
         curved = self.operator.diagonal().reshape(self.size, -1).any(axis=1)
         return 0.0 if curved.all() else np.where(curved, 0.0, math.nan)

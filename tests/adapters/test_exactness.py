@@ -158,6 +158,15 @@ def test_faint_negative_curvature_is_caught_by_the_prox(matrix_free):
         function.prox(np.linspace(1, 2, 300), 1e12)
 
 
+def test_a_singular_matrix_in_single_precision_stays_convex():
+    factor = np.random.default_rng(0).normal(size=(5, 20))
+    gram = np.float32(factor.T @ factor)
+    assert np.linalg.eigvalsh(gram.astype(float)).min() < -1e-8
+    hessian = function_of(pp.Quadratic(dense(gram)), 20).hessian()
+    assert np.linalg.eigvalsh(hessian).min() > -1e-13
+    assert_allclose(hessian, factor.T @ factor, atol=1e-5)
+
+
 def test_gains_that_cannot_be_squared_stay_in_the_operator():
     gains = pl.Diagonal(np.logspace(-30, 0, N))
     (piece,) = expand(pp.L2(gains, b), "f", N, np.float32)

@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ... import maps
-from ...arrays import noise, norm, ratio
+from ...arrays import EPS, noise, norm, ratio
 from ...maps.assembly import as_dense
 from ...terms import Zero
 from ...terms.base import dot, double, where
@@ -125,6 +125,8 @@ def _quadratic_form(form: maps.LinearMap, slope: np.ndarray, source: Held) -> Su
         matrix.tocsr() if scipy.sparse.issparse(matrix) else matrix, slope, site.dtype, site.name
     )
     _require_convex_matrix(term, eps, site)
+    if eps > EPS:
+        term.clip_negative_curvature()
     return Summand(term)
 
 
