@@ -1,4 +1,4 @@
-"""How set-up and an iteration grow with the number of terms, and with the number of unknowns in a chain."""
+"""How set-up and an iteration grow with the number of terms, and with that of unknowns in a chain or a row."""
 
 import argparse
 from functools import partial
@@ -33,6 +33,13 @@ def chain(count: int) -> pdba.Problem:
     return pdba.Problem(f, [pp.L1(0.5) for _ in grid], grid)
 
 
+def one_row(count: int) -> pdba.Problem:
+    """``count`` groups of coefficients, whose predictions add up under one misfit."""
+    rng = np.random.default_rng(0)
+    operators = list(rng.standard_normal((count, 20, SIZE)))
+    return pdba.Problem([pp.L1(0.1) for _ in operators], pp.L2(b=rng.standard_normal(20)), operators)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.blocks", description=__doc__)
     parser.add_argument("--counts", nargs="+", type=int, default=[10, 100, 1000])
@@ -40,7 +47,7 @@ def main() -> None:
     given = parser.parse_args()
     print(hardware())
     table("Problem", "Blocks", "Set-up, ms", "Over the row above", "Iteration, ms", "Over the row above")
-    for build in (many_terms, chain):
+    for build in (many_terms, chain, one_row):
         before = None
         for count in given.counts:
             now = 1e3 * np.array(

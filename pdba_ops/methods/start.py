@@ -1,20 +1,22 @@
 """The data that the terms measure from, and a start on their baseline."""
 
-from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 from scipy.sparse.linalg import spsolve
 
-from ..arrays import real_view
+from ..arrays import real_view, reals, working_dtype
+from ..maps.assembly import from_triplets
 from ..terms import Term
+from ..terms.base import pick
 from .graph import Graph
 from .lengths import Ruler
 from .linear_systems import System, on_reals
 
 # A start this many times as far from the data as they vary is far.
 FAR = 10.0
+_CHUNK = 2**12
 
 
 class Data(NamedTuple):
@@ -89,17 +91,17 @@ def fit_baseline(ruler: Ruler, data: dict[int, Data]) -> Baseline:
             for j, z in ruler.backend.forward(link, ones[link.primal]).items():
                 columns.get(count + j, []).append((link.primal, z))
     # The normal equations, with the imaginary parts of the constants after the real ones.
-    gram: dict[tuple[int, int], float] = defaultdict(float)
-    right = np.zeros(2 * count)
+    parts = max(reals(block.dtype) for block in form.primal)
+    triplets, right = [], np.zeros(parts * count)
     for index, own in columns.items():
         own += [(count + i, 1j * z) for i, z in own if form.primal[i].dtype.kind == z.dtype.kind == "c"]
-        for i, z in own:
+        for _, z in own:
             z *= data[index].known
-            weighted = z / (data[index].size * ruler.unit(index)) ** 2
-            right[i] += ruler.inner(index, weighted, data[index].values.astype(z.dtype, copy=False))
-            for j, other in own:
-                gram[i, j] += ruler.inner(index, weighted, other)
-    levels = _least_squares(gram, right)
+        places = np.array([i for i, _ in own], np.intp)
+        gram = _gram(ruler, index, [*(z for _, z in own), data[index].values]) / data[index].size ** 2
+        np.add.at(right, places, gram[:-1, -1])
+        triplets.append((gram[:-1, :-1].ravel(), places.repeat(places.size), np.tile(places, places.size)))
+    levels = np.pad(_least_squares(triplets, right), (0, (2 - parts) * count))
     left = {
         index: ruler.length(index, data[index].values - sum(float(levels[i]) * z for i, z in own))
         for index, own in columns.items()
@@ -109,17 +111,28 @@ def fit_baseline(ruler: Ruler, data: dict[int, Data]) -> Baseline:
     )
 
 
-def _least_squares(gram: dict[tuple[int, int], float], right: np.ndarray) -> np.ndarray:
+def _gram(ruler: Ruler, index: int, vectors: list[np.ndarray]) -> np.ndarray:
+    """The inner products of arguments of one block, in chunks that keep the peak of memory low."""
+    block, gram = ruler.form.blocks[index], np.zeros((len(vectors), len(vectors)))
+    unit, wide = ruler.unit(index), working_dtype(False, block.dtype.kind == "c")
+    for start in range(0, block.size, _CHUNK):
+        part = slice(start, start + _CHUNK)
+        rows = real_view(np.array([each[part] for each in vectors], wide) / pick(unit, part))
+        gram += rows @ rows.T
+    return ruler.form.team.total(block.share * gram)
+
+
+def _least_squares(triplets: Sequence[tuple[np.ndarray, ...]], right: np.ndarray) -> np.ndarray:
     """Solve normal equations that may be singular."""
-    rows, columns = np.array(list(gram), np.intp).reshape(-1, 2).T
-    values = np.array(list(gram.values()))
-    diagonal = np.bincount(rows, values * (rows == columns), right.size)
+    values, rows, columns = map(np.concatenate, zip(*triplets, strict=True))
+    diagonal, size = np.bincount(rows, values * (rows == columns), right.size), right.size
     if np.all(rows == columns):
         return right / np.where(diagonal > 0, diagonal, 1.0)
-    matrix = scipy.sparse.csc_array((values, (rows, columns)), (right.size, right.size))
-    return spsolve(
-        matrix + scipy.sparse.diags_array(np.where(diagonal > 0, 1e-13 * diagonal, 1.0), format="csc"), right
-    )
+    added = np.where(diagonal > 0, 1e-13 * diagonal, 1.0)
+    if 10 * values.size > size**2:
+        matrix = np.bincount(rows * size + columns, values, size**2).reshape(size, size)
+        return np.linalg.solve(matrix + np.diag(added), right)
+    return spsolve(from_triplets((size, size), [*triplets, (added, np.arange(size), np.arange(size))]), right)
 
 
 def distances(ruler: Ruler, data: dict[int, Data], x: list[np.ndarray]) -> np.ndarray:
