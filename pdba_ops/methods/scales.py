@@ -13,6 +13,7 @@ import numpy as np
 
 from ..backends import Backend
 from ..model.form import Form
+from ..terms.base import Term
 from .equilibration import Factors
 from .graph import Graph
 from .lengths import Ruler
@@ -92,8 +93,13 @@ def find_scales(backend: Backend, factors: Factors, start: np.ndarray) -> Scales
     with np.errstate(all="ignore"):
         data = data_of(ruler)
         length, least, size = _lengths(ruler, graph, data, start)
-    is_wall = np.array([block.term.has_constraint and block.term.anchor() is None for block in form.blocks])
+    is_wall = np.array([_is_wall(ruler, index, block.term) for index, block in enumerate(form.blocks)])
     return Scales(factors, edges, length, least, size, _energy(ruler, length), is_wall)
+
+
+def _is_wall(ruler: Ruler, index: int, term: Term) -> bool:
+    """A loss with a domain measures from data, and has no width. A ball measures from its centre."""
+    return term.has_constraint and (term.anchor() is None or ruler.largest(index, term.width()) < math.inf)
 
 
 def _energy(ruler: Ruler, length: np.ndarray) -> np.ndarray:

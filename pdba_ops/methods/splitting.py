@@ -49,7 +49,7 @@ class Settings:
 class Splitting(Method):
     """It starts in the metric that `first_metric` names, and looks at its progress now and then.
 
-    ``untried`` names what it may still do: "probe", "transform" and "factorised".
+    ``untried`` names what it may still do: "screen", "probe", "transform" and "factorised".
     """
 
     tol = math.nan  # unless it is a run's own method
@@ -84,7 +84,7 @@ class Splitting(Method):
         self.must_factorise = self.is_confirming = False
         self.remeasuring = Remeasuring(form)
         is_tuned, is_serial = settings.steps is None, not form.team.distributed
-        self.untried = "probe " * (is_tuned and is_serial and not equilibration.is_known(form))
+        self.untried = "screen probe " * (is_tuned and is_serial and not equilibration.is_known(form))
         self.untried += "transform factorised" * (
             is_tuned and settings.metric == "auto" and may_leave_diagonal(form)
         )
@@ -206,6 +206,10 @@ class Splitting(Method):
             backend.output[:] = backend.iterate
 
     def advance(self, most: int) -> np.ndarray:
+        if self.tol != 0 and "screen" in self.untried:  # no answer may be certified before this
+            self._tried("screen")
+            if "probe" in self.untried and equilibration.has_outliers(self.backend.form):
+                self._probe()
         if self.must_factorise:
             self.must_factorise, self.budget = False, math.inf
             self._switch("factorised")

@@ -107,22 +107,28 @@ class Framed(Wrapper):
         change = mapping(coefficients.copy()) - coefficients
         return (x + self.frame.adjoint(change) / self.bound).astype(x.dtype, copy=False)
 
+    def admissible_steps(self, steps: np.ndarray) -> np.ndarray | None:
+        picked = self.frame.selection()
+        if picked is None or (inner := self.inner.admissible_steps(steps[picked[0]])) is None:
+            return None
+        steps = steps.copy()
+        steps[picked[0]] = inner
+        return steps
+
+    def _inner_step(self, tau: Parameter) -> Parameter:
+        picked = self.frame.selection() if isinstance(tau, np.ndarray) else None
+        return self.bound * (tau if picked is None else tau[picked[0]])
+
     def prox(self, x: np.ndarray, tau: Parameter) -> np.ndarray:
-        return self._mapped(x, lambda coefficients: self.inner.prox(coefficients, tau * self.bound))
+        return self._mapped(x, lambda coefficients: self.inner.prox(coefficients, self._inner_step(tau)))
 
     def forward_steps(
         self, x: np.ndarray, tau: Parameter, start: np.ndarray, guess: np.ndarray, accuracy: float
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        result, error = self.inner.forward_steps(
-            self._coefficients(x),
-            tau * self.bound,
-            self._coefficients(start),
-            self._coefficients(guess),
-            accuracy,
-        )
-        return self._mapped(x, lambda _: result), None if error is None else self.frame.adjoint(
-            error
-        ) / self.bound
+        argument, start, guess = map(self._coefficients, (x, start, guess))
+        result, error = self.inner.forward_steps(argument, self._inner_step(tau), start, guess, accuracy)
+        error = None if error is None else self.frame.adjoint(error) / self.bound
+        return self._mapped(x, lambda _: result), error
 
     def project(self, x: np.ndarray) -> np.ndarray:
         return self._mapped(x, self.inner.project) if self.has_constraint else x

@@ -194,13 +194,40 @@ def test_the_gap_is_a_fair_estimate(name, tol, metric):
 @pytest.mark.parametrize("metric", ["auto", "diagonal"])
 @pytest.mark.parametrize(
     ("f", "twin"),
-    [(1.000001 * pp.Huber(1), pp.Huber(1)), (pp.Box(lower=0) + np.full(12, 1e-9), pp.Box(lower=0))],
-    ids=["multiple", "tiny slope"],
+    [
+        (1.000001 * pp.Huber(1), pp.Huber(1)),
+        (pp.Box(lower=0) + np.full(12, 1e-9), pp.Box(lower=0)),
+        (pp.EuclideanBall(0.0, 0.5) + np.full(12, 1e-9), pp.EuclideanBall(0.0, 0.5)),
+        (pp.Orthogonal(pp.L1(0.3), pylops.Identity(12)), pp.L1(0.3)),
+        (pp.Orthogonal(pp.L1(np.linspace(0.1, 1, 12)), pylops.Flip(12)), pp.L1(np.linspace(1, 0.1, 12))),
+    ],
+    ids=["multiple", "tiny slope", "ball with a slope", "identity frame", "reordering frame"],
 )
 def test_a_slight_change_of_a_term_costs_little(f, twin, metric):
     matrix = A[:30, :12] * np.logspace(-2, 3, 12)
     result, expected = (
         pdba.solve(pdba.Problem(each, pp.L2(b=B[:30]), matrix), metric=metric) for each in (f, twin)
+    )
+    assert result.converged and result.niter < 2 * expected.niter <= 400
+    assert result.objective == pytest.approx(expected.objective, rel=1e-4)
+
+
+@pytest.mark.parametrize("metric", ["auto", "diagonal"])
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda matrix: aslinearoperator(matrix.T).T,
+        lambda matrix: aslinearoperator(pylops.MatrixMult(matrix)),
+        lambda matrix: pylops.MatrixMult(matrix).apply_columns(np.arange(12)),
+        lambda matrix: pylops.FunctionOperator(matrix.dot, matrix.T.dot, *matrix.shape),
+    ],
+    ids=["transposed", "in scipy", "columns", "matrix-free"],
+)
+def test_a_wrapper_around_a_matrix_costs_little(wrap, metric):
+    matrix = A[:30, :12] * np.logspace(-2, 3, 12)
+    result, expected = (
+        pdba.solve(pdba.Problem(pp.L1(0.3), pp.L2(b=B[:30]), each), metric=metric)
+        for each in (wrap(matrix), matrix)
     )
     assert result.converged and result.niter < 2 * expected.niter <= 400
     assert result.objective == pytest.approx(expected.objective, rel=1e-4)

@@ -3,6 +3,7 @@
 import cmath
 from collections.abc import Callable
 from functools import reduce
+from types import MethodType
 from typing import Any
 
 import numpy as np
@@ -167,15 +168,44 @@ def _power(operator: Any, name: str, part: Part) -> Description | None:
     return reduce(lambda outer, inner: _Product(operator, name, outer, inner), [part(base)] * int(power))
 
 
+def _is_readable(inner: Any) -> bool:
+    """Around a user's own operator, a wrapper may declare a dtype or `clinear` that the operator lacks."""
+    return type(inner) in READERS or type(inner) in _RULES or is_matrix(unwrapped(inner))
+
+
 def _wrapped(operator: Any, name: str, part: Part) -> Description | None:
-    inner = getattr(operator, "Op", None)
-    # Around a user's own operator, a wrapper may declare a dtype or `clinear` that the operator lacks.
-    readable = type(inner) in READERS or type(inner) in _RULES or is_matrix(unwrapped(inner))
-    return part(inner) if readable else None
+    return part(operator.Op) if _is_readable(getattr(operator, "Op", None)) else None
 
 
 def _derivatives(operator: Any, name: str, part: Part) -> Description:
     return _Derivatives(operator, name, [part(operator.Op)])
+
+
+def _transposed(operator: Any, name: str, part: Part) -> Description:
+    return _Conjugated(operator, name, [_Adjoint(operator, name, part(operator.A))])
+
+
+def _holding(attribute: str) -> Rule:
+    """The rule for a class that multiplies by the matrix in that attribute, if it has one."""
+
+    def rule(operator: Any, name: str, part: Part) -> Description | None:
+        matrix: Any = getattr(operator, attribute, None)
+        return part(matrix) if is_matrix(matrix) and matrix.shape == operator.shape else None
+
+    return rule
+
+
+def _borrowed(operator: Any, name: str, part: Part) -> Description | None:
+    """SciPy's ``aslinearoperator`` keeps three bound methods of a PyLops operator, and not the operator."""
+    methods = [each for each in vars(operator).values() if isinstance(each, MethodType)]
+    inner = methods[0].__self__ if methods else None
+    if (
+        not isinstance(inner, pylops.LinearOperator)
+        or not _is_readable(inner)
+        or inner.shape != operator.shape
+    ):
+        return None
+    return part(inner) if methods == [inner.matvec, inner.rmatvec, inner.rmatmat] else None
 
 
 _PYLOPS, _SCIPY = pylops.Identity(1), scipy.sparse.linalg.aslinearoperator(np.eye(1))
@@ -191,9 +221,10 @@ _RULES: dict[type, Rule] = {
     pylops.BlockDiag: _stack(down=True, across=True),
     # The classes that arithmetic gives are private, so they are taken from examples.
     type(_PYLOPS.H): lambda operator, name, part: _Adjoint(operator, name, part(operator.A)),
-    type(_PYLOPS.T): lambda operator, name, part: _Conjugated(
-        operator, name, [_Adjoint(operator, name, part(operator.A))]
-    ),
+    type(_SCIPY.H): _holding("A"),
+    type(_PYLOPS.apply_columns([0])): _holding("Opcol"),
+    type(scipy.sparse.linalg.aslinearoperator(_PYLOPS)): _borrowed,
+    **{type(each.T): _transposed for each in (_PYLOPS, _SCIPY)},
     type(_PYLOPS.conj()): lambda operator, name, part: _Conjugated(operator, name, [part(operator.Op)]),
     **{type(each + each): _sum for each in (_PYLOPS, _SCIPY)},
     **{type(each @ each): _product for each in (_PYLOPS, _SCIPY)},
