@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backends import Backend
 from ..model.form import Form
+from ..terms.base import Parameter
 from .lengths import Ruler
 from .scales import Scales
 from .start import FAR
@@ -59,9 +60,10 @@ def _ratios(ruler: Ruler, scales: Scales) -> np.ndarray:
         if not ruler.largest(index, term.width()):  # an equation is met whatever the scales
             continue
         if (anchor := term.anchor()) is not None:
+            stretch = _stretch(ruler, index, z, anchor)
             z -= anchor
             z[np.isnan(z)] = 0
-            from_data[index] = ruler.length(index, z)
+            from_data[index] = stretch * ruler.length(index, z)
         elif term.has_constraint:
             lower, upper = term.bounds()
             slack = np.minimum(z.real - lower, np.subtract(upper, z.real, out=z.real), out=z.real)
@@ -79,3 +81,13 @@ def _ratios(ruler: Ruler, scales: Scales) -> np.ndarray:
         (FAR * ratios < by_size) | (by_bounds > 0)
     )
     return np.where(is_telling, ratios, 1.0)
+
+
+def _stretch(ruler: Ruler, index: int, z: np.ndarray, anchor: Parameter) -> float:
+    """A loss that is steep at its data, as the logistic one is, counts the way over which that slope changes."""
+    term = ruler.form.blocks[index].term
+    tilt = term.gradient(np.where(np.isnan(anchor), z, anchor).astype(z.dtype, copy=False))
+    if tilt is None or not (steepness := ruler.steepness(index, tilt)):
+        return 1.0
+    tilt -= term.gradient(z)
+    return max(steepness / max(ruler.steepness(index, tilt), ruler.form.eps * steepness), 1.0)

@@ -236,6 +236,11 @@ class Certificate:
         """Every block's argument. This takes another product."""
         return self.x + self.ruler.images(self.x)
 
+    def point_with(self, index: int, z: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """A point near ``z`` whose subgradient is near ``y``. It is on any bound that ``y`` presses on."""
+        step = self.ruler.prox_step(index, float(self._steps[index]))
+        return self._prox(index, (z + step * y).astype(z.dtype, copy=False), step)
+
     def worst_beyond_rounding(self) -> float:
         """The worst relative violation of a row, less its rounding error."""
         broken = [index for index, part in enumerate(self.parts) if part.violation.worst]

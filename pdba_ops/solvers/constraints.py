@@ -27,11 +27,15 @@ _PROBES = 3
 
 
 class Violation(NamedTuple):
-    """The worst row's relative violation, that of the whole argument, and whether the latter is mere rounding."""
+    """The worst row's relative violation, that of the whole argument, and whether the latter is mere rounding.
+
+    ``of_argument`` is the violation over the argument as it is, after its terms have cancelled.
+    """
 
     worst: float = 0.0
     overall: float = 0.0
     is_rounding: bool = True
+    of_argument: float = 0.0
 
 
 class Constraints:
@@ -71,7 +75,8 @@ class Constraints:
         gain = ruler.inner(index, np.abs(y), outside)
         is_rounding = distance <= _ROUNDING_ERRORS * self.form.eps * reach
         overall = distance / self.scales.length[index]
-        return Violation(self._worst(index, outside, spread), overall, is_rounding), gain
+        of_argument = distance / max(ruler.length(index, z), distance)
+        return Violation(self._worst(index, outside, spread), overall, is_rounding, of_argument), gain
 
     def worst_beyond_rounding(self, index: int, z: np.ndarray) -> float:
         """The worst relative violation that is left when each row's own rounding error is taken off."""

@@ -15,8 +15,9 @@ from ..methods.state import Stateful
 from ..model.form import Form
 from .certificate import Certificate
 from .infeasibility import Search, unreachable_domain
+from .mending import doubtful_blocks, mending_move, uneven_blocks
 from .result import Status
-from .weak_directions import gain_from_violations, weak_error
+from .weak_directions import LINEAR_SHARE, weak_error
 
 End = tuple[Status, str]
 
@@ -25,6 +26,10 @@ End = tuple[Status, str]
 _FIRST_LOOK, _RUNAWAY = 25, 1e3
 # The counted nanoseconds that a factorisation may always take to check an answer, and the share of a long run.
 _CHEAP, _SHARE_OF_WORK = 2e7, 0.1
+# The same for each real, where a constraint is in doubt. It covers signals of any length, but no large image.
+_A_REAL_IN_DOUBT = 2000.0
+# Rough violations hide a smooth one, until some rounds have mended them.
+_ROUNDS_IN_DOUBT = 4
 # Matrices that cannot be factorised are searched for weak directions with this many products.
 _PRODUCTS = 50
 _SEARCH_PRODUCTS = 500
@@ -59,6 +64,13 @@ def _broken(certificate: Certificate, tol: float) -> Verdict | None:
             certificate, math.inf, math.inf, f"The value of {(names or ['a term'])[0]} is infinite."
         )
     return None
+
+
+def _on_objective(certificate: Certificate, gap: float, tol: float) -> Verdict:
+    relative = gap / certificate.size if certificate.size else math.inf
+    return Verdict(
+        certificate, gap, relative / tol, f"The objective may be off by {relative:.1e} of its terms."
+    )
 
 
 class Stopping(Stateful):
@@ -116,26 +128,42 @@ class Stopping(Stateful):
                 certificate = Certificate(
                     self.form, self.method.backend, self.method.scales, self.method.metric == "factorised"
                 )
-                self.verdict = _broken(certificate, tol) or self._judge_objective(
-                    certificate, tol, is_candidate
-                )
+                self.verdict = _broken(certificate, tol) or self._judge(certificate, tol, is_candidate)
         return self.verdict
+
+    def _judge(self, certificate: Certificate, tol: float, is_candidate: bool) -> Verdict:
+        """A candidate whose objective passes must also be near the points that meet its constraints."""
+        verdict = self._judge_objective(certificate, tol, is_candidate)
+        if not is_candidate or verdict.excess > 1:
+            return verdict
+        doubtful, gap, size = doubtful_blocks(certificate, tol), verdict.gap, certificate.size
+        is_costly = gap < tol * size and self._may_factorise and uneven_blocks(certificate)
+        if not (doubtful or is_costly) or (system := self._system_if_affordable(bool(doubtful))) is None:
+            return verdict
+        move = mending_move(certificate, system, _ROUNDS_IN_DOUBT if doubtful else 1)
+        if doubtful and (excess := LINEAR_SHARE * move / tol) > 1:
+            name = self.form.blocks[doubtful[0]].name
+            verdict = Verdict(
+                certificate, gap, excess, f"To meet {name}, x must move by {move:.1e} of its scale."
+            )
+        elif is_costly:
+            gap += LINEAR_SHARE * min(size, self.method.scales.energy.sum()) * move
+            verdict = _on_objective(certificate, gap, tol)
+        if verdict.excess > 3:
+            self.method.factorise()
+        return verdict
 
     def _judge_objective(self, certificate: Certificate, tol: float, is_candidate: bool) -> Verdict:
         gap, allowed = certificate.gap, tol * certificate.size
         if certificate.is_feasibility or (is_candidate and gap >= allowed and certificate.is_zero(tol)):
             return Verdict(certificate, gap, 0.0, "")
-        if is_candidate and gap < allowed and (self._has_matrices or self._assembly_cost <= self._budget()):
+        if is_candidate and gap < allowed and self._may_factorise:
             system, products = self._system_if_affordable, _PRODUCTS * self._has_matrices
             weak = weak_error(certificate, allowed - certificate.brackets, system, products)
             gap = max(gap, certificate.brackets + weak)
-            gap += gain_from_violations(certificate, system) if gap < allowed else 0.0
             if gap > 3 * allowed:
                 self.method.factorise()
-        relative = gap / certificate.size if certificate.size else math.inf
-        return Verdict(
-            certificate, gap, relative / tol, f"The objective may be off by {relative:.1e} of its terms."
-        )
+        return _on_objective(certificate, gap, tol)
 
     @cached_property
     def _has_matrices(self) -> bool:
@@ -156,8 +184,13 @@ class Stopping(Stateful):
             return math.inf
         return max(_CHEAP, _SHARE_OF_WORK * self.method.work)
 
-    def _system_if_affordable(self) -> System | None:
-        if self._system is None or self._system.factor_cost > self._budget():
+    @property
+    def _may_factorise(self) -> bool:
+        return self._has_matrices or self._assembly_cost <= self._budget()
+
+    def _system_if_affordable(self, is_doubtful: bool = False) -> System | None:
+        budget = max(self._budget(), is_doubtful * _A_REAL_IN_DOUBT * self.form.length)
+        if self._assembly_cost > budget or self._system is None or self._system.factor_cost > budget:
             return None
         return self._system
 

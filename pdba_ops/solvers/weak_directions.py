@@ -16,16 +16,16 @@ from ..methods.linear_systems import System, hides_a_direction, is_hindered, on_
 from .certificate import Certificate
 
 # The decrement is the error of a quadratic. That of a piecewise linear term goes with its root, by this factor.
-_LINEAR_SHARE = 0.1
+LINEAR_SHARE = 0.1
 # The model's kinks and walls are rounded off over this share of a typical entry.
 # An entry within the second share of that is at the kink.
-_ROUNDED, _AT_KINK = 0.1, 1e-4
+_ROUNDED, _AT_KINK, _AT_BOUND = 0.1, 1e-4, 1e-6
 # A set that states no bounds holds x in some directions only, so its wall counts as this many times farther.
 _UNKNOWN_WALL = 1e5
 # The share of its diagonal that is added to M, in double and in single precision, unless it hides a direction.
-_REGULARISATION, _MENDING_REGULARISATION = (1e-13, 1e-7), (1e-13, 1e-10)
-# A relative violation that no weak direction could magnify.
-_NEGLIGIBLE = 1e-12
+_REGULARISATION = 1e-13, 1e-7
+# How often the model is solved, while its step takes entries off their bounds.
+_MOST_RELEASES = 3
 
 Vectors = list[np.ndarray]
 
@@ -39,14 +39,15 @@ def weak_error(
     """
 
     def error(decrement: float) -> float:
-        return decrement + _LINEAR_SHARE * math.sqrt(decrement * certificate.size)
+        return decrement + LINEAR_SHARE * math.sqrt(decrement * certificate.size)
 
     own = (_curvature(certificate, *each) for each in enumerate(certificate.x))
     if error(most := _without_g(certificate, certificate.s, own)) <= allowed:
         return error(most)
     if not products and system() is None:
         return 0.0
-    curvatures = [_curvature(certificate, *each) for each in enumerate(certificate.arguments())]
+    arguments = certificate.arguments()
+    curvatures = [_curvature(certificate, *each) for each in enumerate(arguments)]
     # A few products often settle it, where the f hold every direction and a factorisation would be dear.
     is_held = most < math.inf and not certificate.thorough
     least = 0.0
@@ -55,7 +56,13 @@ def weak_error(
             return error(most)
         if error(least) > allowed:
             return error(least)
-    return error(least if (factors := system()) is None else _by_factors(certificate, curvatures, factors))
+    if (factors := system()) is None:
+        return error(least)
+    for _ in range(_MOST_RELEASES):
+        decrement, w = _by_factors(certificate, curvatures, factors)
+        if error(decrement) > allowed or not _release(certificate, arguments, curvatures, w):
+            break
+    return error(decrement)
 
 
 def _without_g(certificate: Certificate, residual: Vectors, curvatures: Iterable[Any]) -> float:
@@ -68,17 +75,30 @@ def _without_g(certificate: Certificate, residual: Vectors, curvatures: Iterable
     return bound
 
 
-def _by_factors(certificate: Certificate, curvatures: list[Any], system: System) -> float:
-    """The decrement, with the least regularisation if the usual one hides a direction that is not null."""
-    form, s = certificate.form, _flat(certificate.s)
+def _by_factors(certificate: Certificate, curvatures: list[Any], system: System) -> tuple[float, np.ndarray]:
+    """The decrement and ``M^-1 s``. The regularisation is lowered if it hides a direction that is not null."""
+    form, s = certificate.form, as_reals(certificate.s)
     weights, regularisation = on_reals(form.blocks, curvatures), _REGULARISATION[form.rounds_to_single]
     solve, added = system.factorise(weights, regularisation)
     if is_hindered(s, w := solve(s), added) and certificate.y:
         sigma = weights[form.primal_length :]
-        duals = np.sum(_flat(certificate.y) ** 2 / sigma, where=sigma > 0)
+        duals = np.sum(as_reals(certificate.y) ** 2 / sigma, where=sigma > 0)
         if hides_a_direction(w, added, regularisation, duals, form.eps):
             w = system.factorise(weights, form.eps**2)[0](s)
-    return abs(float(s @ w))
+    return abs(float(s @ w)), w
+
+
+def _release(certificate: Certificate, arguments: Vectors, curvatures: list[Any], w: np.ndarray) -> bool:
+    """Soften the entries that the step ``-w`` takes off their bounds, and say whether there were any."""
+    form, has_softened = certificate.form, False
+    walled = [j for j, term in enumerate(certificate.terms) if term.has_constraint and np.any(term.width())]
+    moves = [block.view(-w.astype(form.real_dtype)) for block in form.primal]
+    moves += certificate.ruler.images(moves) if walled and walled[-1] >= len(moves) else []
+    for j in walled:
+        softer = _curvature(certificate, j, arguments[j], curvatures[j] * moves[j])
+        has_softened |= bool(np.any(softer < curvatures[j] / 2))
+        curvatures[j] = np.minimum(softer, curvatures[j])
+    return has_softened
 
 
 def _bounds(certificate: Certificate, curvatures: list[Any]) -> Iterator[tuple[float, float]]:
@@ -119,52 +139,15 @@ def _bounds(certificate: Certificate, curvatures: list[Any]) -> Iterator[tuple[f
         direction = [z + size / last * d for z, d in zip(scaled, direction, strict=True)]
 
 
-def gain_from_violations(certificate: Certificate, system: Callable[[], System | None]) -> float:
-    """What the objective may owe to small violations, if it would take a long move to mend them."""
-    form, count, scales = certificate.form, len(certificate.x), certificate.scales
-    uneven = {count + each.dual for link in form.links if not link.map.is_uniform for each in link.branches}
-    if (
-        all(certificate.parts[j].violation.overall < _NEGLIGIBLE for j in uneven)
-        or (factors := system()) is None
-    ):
-        return 0.0
-    arguments, terms = certificate.arguments()[count:], certificate.terms[count:]
-    outside = [z - term.project(z) for z, term in zip(arguments, terms, strict=True)]
-    equations = [np.equal(term.width(), 0) for term in terms]
-    others = [(each != 0) & ~equal for each, equal in zip(outside, equations, strict=True)]
-    # Apart, since inequalities that need not stay active would hold the equations' weak directions still.
-    longest = max(_mending_move(certificate, factors, outside, rows) for rows in (equations, others))
-    return _LINEAR_SHARE * min(certificate.size, scales.energy.sum()) * longest
-
-
-def _mending_move(certificate: Certificate, system: System, outside: Vectors, rows: list[Any]) -> float:
-    """The relative length of the least-squares move that brings these rows inside their constraints."""
-    ruler, form, count, length = (
-        certificate.ruler,
-        certificate.form,
-        len(certificate.x),
-        certificate.scales.length,
-    )
-    weights = [
-        each * (certificate.parts[j].violation.overall >= _NEGLIGIBLE) / (length[j] * ruler.unit(j)) ** 2
-        for j, each in enumerate(rows, count)
-    ]
-    if not any(np.any(each) for each in weights):
-        return 0.0
-    solve, _ = system.factorise(
-        on_reals(form.blocks, [0.0] * count + weights), _MENDING_REGULARISATION[form.rounds_to_single]
-    )
-    gradients = [(weight * each).astype(each.dtype) for weight, each in zip(weights, outside, strict=True)]
-    move = solve(_flat(ruler.adjoints(gradients))).astype(form.real_dtype)
-    return max(ruler.length(i, block.view(move)) / length[i] for i, block in enumerate(form.primal))
-
-
-def _flat(blocks: Vectors) -> np.ndarray:
+def as_reals(blocks: Vectors) -> np.ndarray:
     return np.concatenate([real_view(each) for each in blocks], dtype=np.float64)
 
 
-def _curvature(certificate: Certificate, index: int, z: np.ndarray) -> Any:
-    """For each entry: the secant from the term's data, plus a barrier that keeps it within its bounds."""
+def _curvature(certificate: Certificate, index: int, z: np.ndarray, change: Any = 0.0) -> Any:
+    """For each entry: the secant from the term's data, plus a barrier that keeps it within its bounds.
+
+    The barrier is that for a subgradient with the given ``change``.
+    """
     term, count = certificate.terms[index], len(certificate.x)
     hessian = term.hessian()
     if hessian is not None and np.ndim(hessian) < 2:
@@ -177,7 +160,7 @@ def _curvature(certificate: Certificate, index: int, z: np.ndarray) -> Any:
         curvature = _REGULARISATION[0] * hessian.diagonal().max()
     if not term.is_indicator and (term.anchor() is not None or not term.has_constraint):
         curvature = curvature + _secant(certificate, index, _offset(certificate, index, z, y), y)
-    return curvature + _barrier(certificate, index, z, y) if term.has_constraint else curvature
+    return curvature + _barrier(certificate, index, z, y + change) if term.has_constraint else curvature
 
 
 def _offset(certificate: Certificate, index: int, z: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -197,19 +180,32 @@ def _secant(certificate: Certificate, index: int, offset: np.ndarray, y: np.ndar
     # At a kink the subgradient may be anything, and the term's usual slope is what holds the entry.
     slope = scales.energy[index] / scales.length[index] / (ruler.entry(index) * ruler.count(index))
     np.maximum(slopes, _ROUNDED * slope, out=slopes, where=offset < _AT_KINK * radius)
+    if (tilt := _gradient_at_data(certificate, index)) is not None:
+        # A loss such as the logistic one is steep at its data, but bends there no more than elsewhere.
+        np.minimum(slopes, np.abs(y - tilt), out=slopes, where=np.abs(tilt) > _ROUNDED * slope)
     np.maximum(offset, radius, out=offset)
     return np.nan_to_num(np.divide(slopes, offset, dtype=float), copy=False)
 
 
+def _gradient_at_data(certificate: Certificate, index: int) -> np.ndarray | None:
+    term = certificate.terms[index]
+    anchor = term.anchor()
+    return None if anchor is None else term.gradient(np.full(term.size, np.nan_to_num(anchor), term.dtype))
+
+
 def _barrier(certificate: Certificate, index: int, z: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Only a bound that ``y`` presses against holds an entry. Any other may go as far as its farther bound."""
     ruler, term, length = certificate.ruler, certificate.terms[index], certificate.scales.length[index]
     entries, nearest = ruler.count(index), _ROUNDED * length * ruler.entry(index)
     lower, upper = term.bounds()
-    room = np.subtract(z.real, lower, dtype=float)
-    np.minimum(room, upper - z.real, out=room)
-    np.copyto(room, term.width() / math.sqrt(entries), where=np.isinf(room))
-    is_active = ruler.steepness(index, y) * length > math.sqrt(certificate.form.eps) * certificate.size
-    if is_active and not ruler.largest(index, np.isfinite(room)):
-        room[:] = _UNKNOWN_WALL * nearest
+    is_bounded = np.isfinite(lower) | np.isfinite(upper)
+    room = np.full(z.size, term.width() / math.sqrt(entries), float)
+    if ruler.largest(index, is_bounded):
+        b = (z if term.takes_forward_steps else certificate.point_with(index, z, y)).real.astype(float)
+        is_held = np.minimum(b - lower, upper - b) <= _AT_BOUND * nearest
+        np.copyto(room, np.where(is_held, 0.0, np.maximum(b - lower, upper - b)), where=is_bounded)
+    elif not ruler.largest(index, np.isfinite(room)):
+        is_active = ruler.steepness(index, y) * length > math.sqrt(certificate.form.eps) * certificate.size
+        room[:] = _UNKNOWN_WALL * nearest if is_active else math.inf
     np.maximum(room, nearest, out=room)
     return np.divide(certificate.size / entries, np.square(room, out=room), out=room)
