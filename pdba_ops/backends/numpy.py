@@ -80,8 +80,7 @@ class NumpyBackend(Backend):
         self._links: list[list[Link]] = [[] for _ in form.primal]
         for link in form.links:
             self._links[link.primal].append(link)
-        reached = {branch.dual for link in form.links for branch in link.branches}
-        self._unreached = [j for j in range(len(form.dual)) if j not in reached]
+        self._unreached = np.flatnonzero(form.feeds()[len(form.primal) :] == 0).tolist()
         self._rows: list[tuple[float, ...]] = [()] * len(form.blocks)
 
     def _bind(self) -> None:

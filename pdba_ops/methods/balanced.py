@@ -49,7 +49,7 @@ class Balanced(Scheme2):
         super().__init__(backends.make(form), parameters, with_gain)
         self.origin, self.gap = aligned_copy(start), math.inf
         # Among constraints alone, zero is a dual solution.
-        self.is_feasibility = all(block.term.is_indicator or block.term.is_zero for block in form.blocks)
+        self.is_feasibility = form.is_feasibility
         self.is_exact = self.is_feasibility
         self.choosing: Splitting | None = None
         self.backend.allocate(start)

@@ -97,12 +97,7 @@ def _is_smooth_with_matrices(form: Form) -> bool:
 
 def may_leave_diagonal(form: Form) -> bool:
     """Other metrics do not run on MPI, and multiply the calls of a gradient with its matrix inside."""
-    behind = {
-        len(form.primal) + each.dual
-        for link in form.links
-        if not link.map.is_identity
-        for each in link.branches
-    }
+    behind = {j for link, _, j in form.ways() if not link.map.is_identity}
     return not form.team.distributed and not any(
         block.term.takes_forward_steps and block.term.admissible_steps(np.ones(block.size)) is None
         for index, block in enumerate(form.blocks)

@@ -59,8 +59,7 @@ def equilibrate(form: Form, probe: bool = False) -> Factors:
     unless it may be probed with random vectors.
     """
     nothing: Factors = [None] * len(form.blocks)
-    links = [] if form.is_uniform else form.links
-    edges = [_Edge(form, link, branch, probe) for link in links for branch in link.branches]
+    edges = [] if form.is_uniform else [_Edge(form, link, branch, probe) for link, branch, _ in form.ways()]
     if not any(edge.is_uneven for edge in edges):
         return nothing
     narrow = _NARROW_IF_PROBED if probe else _NARROW

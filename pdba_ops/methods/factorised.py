@@ -6,7 +6,6 @@ the iteration is close to Newton's.
 """
 
 import math
-from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -257,12 +256,11 @@ class FactorisedMetric(Metric):
 
 def _direct_blocks(form: Form) -> np.ndarray:
     """Two rows: unknowns, and the dual blocks whose arguments they are."""
-    feeds = Counter(branch.dual for link in form.links for branch in link.branches)
+    feeds = form.feeds()
     pairs = [
         (link.primal, branch.dual)
-        for link in form.links
-        for branch in link.branches
-        if feeds[branch.dual] == 1 and link.into(branch).is_identity
+        for link, branch, j in form.ways()
+        if feeds[j] == 1 and link.into(branch).is_identity
     ]
     return np.array(pairs, np.intp).reshape(-1, 2).T
 

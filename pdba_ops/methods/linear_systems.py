@@ -55,7 +55,7 @@ def on_reals(blocks: Sequence[Block], weights: Sequence[Any]) -> np.ndarray:
 
 def assembly_cost(form: Form) -> float:
     """What `system_of` costs. It is infinite where an operator has no matrix, or too large a one."""
-    maps = [link.into(branch) for link in form.links for branch in link.branches]
+    maps = [link.into(branch) for link, branch, _ in form.ways()]
     entries = sum(each.matrix_entries for each in maps) + form.length
     if form.team.distributed or entries > MOST_ENTRIES:
         return math.inf
@@ -76,11 +76,7 @@ def system_of(form: Form) -> "System | None":
 
 
 def why_no_system(form: Form) -> str:
-    names = [
-        link.name
-        for link in form.links
-        if any(link.into(each).matrix_cost == math.inf for each in link.branches)
-    ]
+    names = [link.name for link, branch, _ in form.ways() if link.into(branch).matrix_cost == math.inf]
     return f"{names[0]} has no matrix of a size that fits" if names else "the factor would take over 500 MB"
 
 

@@ -94,8 +94,7 @@ class TransformMetric(Metric):
         self._ruler, self._residuals = Ruler(backend, lifting.all_factors), Residuals(given, scales)
         self._is_quadratic = np.array([block.term.hessian() is not None for block in form.blocks])
         # |sum of m images|^2 is at most m times the sum of their squares, which M holds.
-        ends = [self._count + branch.dual for link in form.links for branch in link.branches]
-        self._overlap = np.bincount(np.array(ends, np.intp), minlength=len(form.blocks)).clip(1)
+        self._overlap = form.feeds().clip(1)
 
         # The diagonal metric's dual steps. An f starts with a small share of M, since most are bounds at rest.
         steps = scales.steps(distances)

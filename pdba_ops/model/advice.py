@@ -45,7 +45,7 @@ def warn_of_centred_differences(form: Form) -> None:
 def warn_of_misread_derivatives(form: Form, problem: Problem) -> None:
     """Warn of a term that takes the derivatives in its operator for something that they are not."""
     given = {name: operator for operator, name in problem._grid.values()}
-    sources = Counter(branch.dual for link in form.links for branch in link.branches)
+    sources = form.feeds()[len(form.primal) :]
     for link in form.links:
         if (operator := given.get(link.name)) is None:
             continue

@@ -142,6 +142,21 @@ class Form:
         """Whether every map is, as stencils and masks are."""
         return all(link.map.is_uniform for link in self.links)
 
+    @property
+    def is_feasibility(self) -> bool:
+        """Whether there are constraints alone, so that any point that meets them is a solution."""
+        return all(block.term.is_indicator or block.term.is_zero for block in self.blocks)
+
+    def ways(self) -> Iterator[tuple[Link, Branch, int]]:
+        """Each way from an unknown into a dual block, with that block's place in ``blocks``."""
+        for link in self.links:
+            for branch in link.branches:
+                yield link, branch, len(self.primal) + branch.dual
+
+    def feeds(self) -> np.ndarray:
+        """The number of ways into each of the ``blocks``."""
+        return np.bincount(np.array([j for *_, j in self.ways()], np.intp), minlength=len(self.blocks))
+
     def products(self) -> tuple[int, int]:
         """How often the busiest map, and the busiest adjoint, have been applied."""
         return (

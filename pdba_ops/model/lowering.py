@@ -7,7 +7,6 @@ import numpy as np
 from .. import maps
 from ..adapters import operators
 from ..adapters.terms import expand
-from ..arrays import keep_freed_memory
 from ..team import Team
 from .advice import (
     warn_of_centred_differences,
@@ -21,8 +20,6 @@ from .problem import Problem
 from .sides import Terms
 from .spaces import Fields, Space, Spaces, Starts, find_spaces, is_single_precision
 
-_TEMPORARIES = 5  # primal-dual vectors that set-up or a user's operator may allocate and free
-
 
 def lower(problem: Problem, x0: Starts, y0: Starts, team: Team, *, stock_products: bool = False) -> Form:
     """Rewrite every term into exact proxes, and adapt and check every operator.
@@ -31,8 +28,7 @@ def lower(problem: Problem, x0: Starts, y0: Starts, team: Team, *, stock_product
     """
     lowering = _Lowering(problem, x0, y0, team, stock_products)
     spaces = lowering.spaces(x0)
-    vector = sum(space.size * spaces.working(space).itemsize for space in (*spaces.x, *spaces.y))
-    keep_freed_memory(_TEMPORARIES * vector)
+    spaces.make_room()
     form = lowering.form(spaces, problem._check_adjoint)
     warn_of_centred_differences(form)
     warn_of_misread_derivatives(form, problem)

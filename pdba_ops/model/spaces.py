@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..adapters.terms import prefers_complex
-from ..arrays import is_single, working_dtype
+from ..arrays import is_single, keep_freed_memory, working_dtype
 from ..checks import as_floating
 from .sides import Terms
 
 Starts = list[np.ndarray | None]
+
+_TEMPORARIES = 5  # primal-dual vectors that set-up or a user's operator may allocate and free
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,11 @@ class Spaces:
     def working(self, space: Space) -> np.dtype:
         """The dtype in which a vector of ``space`` is computed."""
         return working_dtype(self.single, space.dtype.kind == "c")
+
+    def make_room(self) -> None:
+        """Keep the memory that temporaries of these spaces will take and free."""
+        vector = sum(space.size * self.working(space).itemsize for space in (*self.x, *self.y))
+        keep_freed_memory(_TEMPORARIES * vector)
 
 
 class Fields(NamedTuple):

@@ -85,7 +85,7 @@ class Certificate:
             self.s.append(s)
         self.parts += dual_parts
         self.size = sum(part.size for part in self.parts)
-        self.is_feasibility = all(term.is_indicator or term.is_zero for term in self.terms)
+        self.is_feasibility = form.is_feasibility
         self.brackets = 0.0 if self.is_feasibility else sum(part.bracket for part in self.parts)
         self.stationarity = 0.0 if self.is_feasibility else sum(map(self._stationarity, range(count)))
 

@@ -162,9 +162,8 @@ class Constraints:
     @cached_property
     def _links(self) -> dict[int, list[tuple[Link, Branch]]]:
         found = defaultdict(list)
-        for link in self.form.links:
-            for branch in link.branches:
-                found[len(self.x) + branch.dual].append((link, branch))
+        for link, branch, j in self.form.ways():
+            found[j].append((link, branch))
         return found
 
     def _rows(self, index: int, magnitudes: Callable[[int], np.ndarray]) -> np.ndarray:

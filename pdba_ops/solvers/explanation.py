@@ -125,10 +125,7 @@ def _term_rows(problem: Problem, form: Form, sizes: np.ndarray) -> Iterator[Row]
     for index, block in enumerate(form.blocks):
         places[block.name].append(index)
     behind = {
-        len(form.primal) + branch.dual
-        for link in form.links
-        for branch in link.branches
-        if branch.inner is not None or link.name == inner_name(form.dual[branch.dual].name)
+        j for link, branch, j in form.ways() if branch.inner or link.name == inner_name(form.blocks[j].name)
     }
     moves = {
         g.name: f"It acts on an unknown directly, and {f.name} is zero. Make it that unknown's f, "

@@ -65,7 +65,7 @@ def map_hints(whole: LinearMap) -> Iterator[str]:
 def movable_terms(form: Form) -> Iterator[tuple[Block, Block]]:
     """Each unknown without an f, and the first g that acts on it directly while another g remains."""
     pieces = [len(row) for row in form.rows for _ in row]
-    sources = np.bincount([branch.dual for link in form.links for branch in link.branches])
+    sources = form.feeds()[len(form.primal) :]
     uses = np.bincount([link.primal for link in form.links])
     # An f that was rewritten leaves a zero term in its place.
     taken = {block.name for block in form.dual}

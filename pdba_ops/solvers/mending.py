@@ -28,14 +28,8 @@ def doubtful_blocks(certificate: Certificate, tol: float) -> list[int]:
 
 def uneven_blocks(certificate: Certificate) -> list[int]:
     """The g behind matrices whose constraints are violated at all."""
-    form, parts = certificate.form, certificate.parts
-    behind = {
-        len(form.primal) + each.dual
-        for link in form.links
-        if not link.map.is_uniform
-        for each in link.branches
-    }
-    return [j for j in sorted(behind) if parts[j].violation.overall >= _NEGLIGIBLE]
+    behind = (j for link, _, j in certificate.form.ways() if not link.map.is_uniform)
+    return [j for j in behind if certificate.parts[j].violation.overall >= _NEGLIGIBLE]
 
 
 def mending_move(certificate: Certificate, system: System, rounds: int) -> float:

@@ -42,6 +42,7 @@ class Term(ABC):
     is_zero = False
     is_homogeneous = False  # f(t x) = t f(x) for t > 0, as for a norm, so that the conjugate is an indicator
     is_inclusion = False  # a monotone operator that need not be a subdifferential
+    takes_entry_steps = False  # `prox` takes any array of steps
     takes_forward_steps = False  # the prox is iterative, so a cut should call `forward_steps`
     constant = 0.0  # a number that was added to the value
     least = -math.inf  # a lower bound on the value
@@ -71,7 +72,7 @@ class Term(ABC):
 
     def admissible_steps(self, steps: np.ndarray) -> np.ndarray | None:
         """The steps nearest to these that `prox` takes, or None if it takes only one number."""
-        return None
+        return steps if self.takes_entry_steps else None
 
     def project(self, x: np.ndarray) -> np.ndarray:
         """The nearest point in the closure of the domain. It may be ``x`` itself, which is not changed."""

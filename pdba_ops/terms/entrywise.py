@@ -20,6 +20,7 @@ class Entrywise(Term):
     formula: ClassVar[str]
     summands: ClassVar[Any]  # a static method: the value at each entry, from x in double and the parameters
     least = 0.0
+    takes_entry_steps = True
 
     def __post_init__(self) -> None:
         self.dtype = np.dtype(self.dtype)
@@ -30,9 +31,6 @@ class Entrywise(Term):
         if self.is_indicator or self.is_zero:
             return 0.0
         return total(self.summands, x, *self.parameters.values())
-
-    def admissible_steps(self, steps: np.ndarray) -> np.ndarray:
-        return steps
 
     def restricted(self, indices: np.ndarray) -> Term:
         parameters = {name: pick(each, indices) for name, each in self.parameters.items()}

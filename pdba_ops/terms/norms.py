@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from ..arrays import TINY, as_double, ratio
+from ..arrays import TINY, as_double, norm, ratio
 from ..prox._base import ExactProx
 from .base import CHUNK, Formula, Parameter, Term, cast, dot, double, pick, stored, total
 from .misfits import toward
-from .sets import Ball, length, on_present, secular_roots
+from .sets import Ball, on_present, secular_roots
 from .stacked import Stacked
 from .transformed import transform
 
@@ -109,6 +109,8 @@ class Groups(Norm):
     lengths: np.ndarray
     weight: np.ndarray
 
+    takes_entry_steps = True
+
     def __post_init__(self) -> None:
         self.starts = np.cumsum(self.lengths) - self.lengths
 
@@ -135,9 +137,6 @@ class Groups(Norm):
     def value(self, x: np.ndarray) -> float:
         return dot(self.weight, self._norms(x[self.members]))
 
-    def admissible_steps(self, steps: np.ndarray) -> np.ndarray:
-        return steps
-
     def anchor(self) -> Parameter | None:
         return (
             0.0 if self.members.size == self.size else self._by_entry(np.zeros(self.lengths.size), math.nan)
@@ -154,25 +153,26 @@ class Euclidean(Norm):
     weight: float
     alpha: float = 0.0
 
+    takes_entry_steps = True
+
     def __post_init__(self) -> None:
         self.is_homogeneous = not self.alpha
 
     def prox(self, x: np.ndarray, tau: Parameter) -> np.ndarray:
         t = double(tau) * self.weight
-        norm = secular_roots(np.abs(as_double(x)), t) if isinstance(t, np.ndarray) else length(x) - t
-        norm = np.maximum(norm, self.alpha)
-        x *= norm / (norm + t)
+        left = secular_roots(np.abs(as_double(x)), t) if isinstance(t, np.ndarray) else norm(x) - t
+        left = np.maximum(left, self.alpha)
+        x *= left / (left + t)
         return x
 
     def value(self, x: np.ndarray) -> float:
-        norm = length(x)
-        return self.weight * (norm**2 / (2 * self.alpha) if norm < self.alpha else norm - self.alpha / 2)
+        length = norm(x)
+        return self.weight * (
+            length**2 / (2 * self.alpha) if length < self.alpha else length - self.alpha / 2
+        )
 
     def gradient(self, x: np.ndarray) -> np.ndarray | None:
-        return x * (self.weight / max(length(x), self.alpha)) if self.alpha else None
-
-    def admissible_steps(self, steps: np.ndarray) -> np.ndarray:
-        return steps
+        return x * (self.weight / max(norm(x), self.alpha)) if self.alpha else None
 
     def without(self, missing: np.ndarray) -> Term:
         return on_present(self, missing, lambda present: replace(self, size=present.size))

@@ -58,6 +58,8 @@ def _reals(x: np.ndarray) -> np.ndarray:
 class Quadratic(Term):
     """``Re<x, H x> / 2 + Re<slope, x>``, for the self-adjoint part ``H`` of a map in double precision."""
 
+    takes_entry_steps = True
+
     def __init__(
         self, operator: Any, slope: np.ndarray, dtype: np.dtype, name: str, symmetric: bool = True
     ) -> None:
@@ -78,9 +80,6 @@ class Quadratic(Term):
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         return (self.multiply(_reals(x)) + self.slope).view(self.wide).astype(x.dtype, copy=False)
-
-    def admissible_steps(self, steps: np.ndarray) -> np.ndarray:
-        return steps
 
     def anchor(self) -> Parameter | None:
         return 0.0

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import TINY, as_double
+from ..arrays import TINY, as_double, norm
 from ..prox._projections import project_l1_ball, project_simplex
 from .base import Parameter, Term, dot, double, pick, stored
 from .stacked import Stacked
@@ -33,11 +33,6 @@ def secular_roots(sizes: np.ndarray, poles: np.ndarray, starts: np.ndarray = _ON
         if not excess.max() > 1e-14:
             break
     return np.repeat(roots, lengths)
-
-
-def length(x: np.ndarray) -> float:
-    """The 2-norm, summed in double precision."""
-    return math.sqrt(dot(x, x))
 
 
 def on_present(term: Term, missing: np.ndarray, build: Callable[[np.ndarray], Term]) -> Term:
@@ -80,9 +75,11 @@ class Ball(ConvexSet):
     centre: Parameter
     radius: float
 
+    takes_entry_steps = True
+
     def _nearest(self, x: np.ndarray) -> np.ndarray:
         offset = x - self.centre
-        distance = length(offset)
+        distance = norm(offset)
         return x if distance <= self.radius else self.centre + offset * (self.radius / distance)
 
     def prox(self, x: np.ndarray, tau: Parameter) -> np.ndarray:
@@ -91,9 +88,6 @@ class Ball(ConvexSet):
         offset, poles = as_double(x) - self.centre, 1 / as_double(tau)
         multiplier = secular_roots(np.abs(offset) * poles / self.radius, poles)
         return stored(x, self.centre + offset * (poles / (poles + multiplier))) if multiplier[0] else x
-
-    def admissible_steps(self, steps: np.ndarray) -> np.ndarray:
-        return steps
 
     def width(self) -> Parameter:
         return self.radius
@@ -108,7 +102,7 @@ class Ball(ConvexSet):
         return on_present(self, missing, lambda at: replace(self, size=at.size, centre=pick(self.centre, at)))
 
     def conjugate_value(self, z: np.ndarray) -> float:
-        return dot(self.centre, z) + self.radius * length(z)
+        return dot(self.centre, z) + self.radius * norm(z)
 
 
 @dataclass(eq=False)
@@ -158,6 +152,8 @@ class HalfSpace(ConvexSet):
     normal: np.ndarray
     offset: float
 
+    takes_entry_steps = True
+
     def _nearest(self, x: np.ndarray) -> np.ndarray:
         return x - max(dot(self.normal, x) - self.offset, 0.0) * self.normal
 
@@ -167,9 +163,6 @@ class HalfSpace(ConvexSet):
         direction = tau * self.normal
         x -= max(dot(self.normal, x) - self.offset, 0.0) / dot(self.normal, direction) * direction
         return x
-
-    def admissible_steps(self, steps: np.ndarray) -> np.ndarray:
-        return steps
 
     def anchor(self) -> None:
         return None

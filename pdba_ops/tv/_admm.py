@@ -1,4 +1,7 @@
-"""ADMM with exact linear solves by cosine transforms. It takes any norm, and copes with large weights."""
+"""ADMM with exact linear solves by cosine transforms. It takes any norm, and copes with large weights.
+
+`solve` with the transform metric is the same iteration, but it takes several times as long on this one problem.
+"""
 
 import numpy as np
 import scipy.fft

@@ -11,12 +11,10 @@ from ...adapters.mpi.maps import RankMap
 from ...adapters.mpi.operators import precision
 from ...adapters.mpi.terms import LocalTerm
 from ...adapters.mpi.vectors import Vectors
-from ...arrays import keep_freed_memory
 from ...maps import LinearMap
 from ...model.advice import warn_of_centred_differences
 from ...model.assembly import Couplings, Expansion, assemble, inner_name
 from ...model.form import Form
-from ...model.lowering import _TEMPORARIES
 from ...model.problem import Problem
 from ...model.sides import Terms
 from ...model.spaces import Fields, Space, Starts, find_spaces, is_single_precision
@@ -52,8 +50,7 @@ class RankLowering:
         }
         fields = {key: Fields(each.complex_domain, each.complex_image) for key, each in described.items()}
         spaces = find_spaces(self.f, self.g, x0, y0, single, fields)
-        vector = sum(space.size * spaces.working(space).itemsize for space in (*spaces.x, *spaces.y))
-        keep_freed_memory(_TEMPORARIES * vector)
+        spaces.make_room()
 
         f, g = (
             [
