@@ -14,7 +14,7 @@ from .solvers.result import ConvergenceWarning, History, Result, Status
 from .solvers.sweep import sweep
 from .terms import Resolvent, Smooth
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 
 __all__ = [
     "PDBA",

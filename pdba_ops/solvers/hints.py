@@ -49,7 +49,7 @@ def map_hints(whole: LinearMap) -> Iterator[str]:
         entries, size = leaf.array(), leaf.shape[0] * leaf.shape[1]
         if isinstance(leaf, UserDefinedMap):
             yield (
-                "Its entries are unknown, so it runs in Python, and is equilibrated only if progress is slow. "
+                "Its entries are unknown, so it runs in Python, and is equilibrated only roughly. "
                 "If it is a sparse matrix, or made of stock derivatives, diagonals, selections, convolutions "
                 "or FFTs, pass those themselves, and no subclass."
             )
