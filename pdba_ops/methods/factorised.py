@@ -197,11 +197,9 @@ class FactorisedMetric(Metric):
         residuals[:count] *= scales.length[:count] ** 2 / self.level[scales.graph.component[:count]]
         last, self.residual = self.residual, float(residuals.max())
         has_stalled = _STALL[0] * last < self.residual < _STALL[1] * last
-        self.widening = (
-            min(self.widening * _WIDENING, _WIDEST_NOISE)
-            if has_stalled
-            else max(self.widening / _WIDENING, 1.0)
-        )
+        widening = self.widening * _WIDENING if has_stalled else self.widening / _WIDENING
+        # A stall at the widest limits is due to the rounding that they let in.
+        self.widening = widening if 1 <= widening <= _WIDEST_NOISE else 1.0
 
     def _limits(self, duals: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndarray]:
         """The range of the curvatures. High ones magnify the arguments' rounding, and low ones the duals'."""
@@ -235,7 +233,9 @@ class FactorisedMetric(Metric):
         self.level = hints["level"] * unit
         # The kinks and active bounds may have moved, and a row with an extreme step is slow to change sides.
         level, curvature = self.level[self._component], hints["curvature"] * unit[self._component]
-        self.curvature = curvature.clip(level / _EQUATION, level * _EQUATION)
+        curvature = curvature.clip(level / _EQUATION, level * _EQUATION)
+        # A quadratic has no sides to change, and must hold x against duals that are of another weight.
+        self.curvature = np.where(self._is_quadratic, np.maximum(curvature, self.curvature), curvature)
         self.by_entry = self.curvature[self._group] * self._roots**2
         self._factorise()
 

@@ -175,3 +175,15 @@ def test_the_values_add_up_to_the_objective():
     )
     assert sum(result.values.values()) == pytest.approx(result.objective, rel=1e-14)
     assert list(pdba.solve(case("inpainting").problem).values) == ["f", "g[0]", "g[1]"]
+
+
+def test_a_far_lighter_weight_does_not_throw_a_warm_start_away():
+    rng, units = np.random.default_rng(2), np.logspace(-2, 4, 30)
+    matrix = rng.normal(size=(100, 30)) * units + np.logspace(0, 4, 30)
+    truth = rng.normal(size=30) / units
+
+    def lasso(weight):
+        return pdba.Problem(pp.L1(weight), pp.L2(b=matrix @ truth), matrix)
+
+    result = pdba.sweep(lasso, [1e2, 1e-3, 1e-8], niter=200)[-1]
+    assert result.converged and result.objective == pytest.approx(1e-8 * np.abs(truth).sum(), rel=1e-3)
