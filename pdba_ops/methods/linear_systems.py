@@ -141,6 +141,15 @@ class _Rows:
             rest += self._squares @ weights[self.sparse_places]
         return weights[self.dense_places] @ self._dense_squares, rest
 
+    def forward(self, flat: np.ndarray) -> None:
+        """Set the dual part of a flat vector to ``L`` times its primal part, in double precision."""
+        x = flat[: self.count]
+        flat[self.dense_places], flat[self.sparse_places] = self.dense @ x, self.sparse @ x
+
+    def adjoint(self, flat: np.ndarray) -> np.ndarray:
+        """``L*`` times the dual part of a flat vector."""
+        return flat[self.dense_places] @ self.dense + flat[self.sparse_places] @ self.sparse
+
 
 def _stacked(blocks: list[tuple[np.ndarray, list[tuple[int, Any]]]]) -> list[tuple[int, int, Any]]:
     starts = np.cumsum([0, *(places.size for places, _ in blocks)]).tolist()

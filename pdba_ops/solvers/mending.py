@@ -4,26 +4,28 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import working_dtype
 from ..methods.linear_systems import System, on_reals
+from ..model.form import Block
 from .certificate import Certificate
-from .weak_directions import Vectors, as_reals
+from .weak_directions import as_reals
 
-# The share of its diagonal that is added to the normal equations, in double and in single precision.
-_REGULARISATION = 1e-15, 1e-10
+# The share of its diagonal that is added to the normal equations.
+_REGULARISATION = 1e-15
 # A relative violation that no weak direction could magnify.
 _NEGLIGIBLE = 1e-12
-# A violation is doubtful from this many times tol of its argument.
-_DOUBTFUL = 10.0
+# A violation is doubtful from this many times tol of its argument, or from the second share of that.
+_DOUBTFUL = 10.0, 0.01
 
 
 def doubtful_blocks(certificate: Certificate, tol: float) -> list[int]:
-    """The g whose violations are small only beside their rows' terms, as in the differences of a smooth curve."""
-    parts = list(enumerate(certificate.parts))[len(certificate.x) :]
-    return [
-        j
-        for j, part in parts
-        if part.violation.of_argument > _DOUBTFUL * tol and not part.violation.is_rounding
-    ]
+    """The g whose violations are small only beside their rows' terms, as in the differences of a smooth curve.
+
+    Rounding in single precision can be all of such a difference, and products in double precision see through it.
+    """
+    least, is_single = min(_DOUBTFUL[0] * tol, _DOUBTFUL[1]), certificate.form.spaces.single
+    violations = list(enumerate(part.violation for part in certificate.parts))[len(certificate.x) :]
+    return [j for j, each in violations if each.of_argument > least and (is_single or not each.is_rounding)]
 
 
 def uneven_blocks(certificate: Certificate) -> list[int]:
@@ -38,40 +40,44 @@ def mending_move(certificate: Certificate, system: System, rounds: int) -> float
     Each round after the first also mends the rows that the move so far has broken.
     """
     ruler, form, length = certificate.ruler, certificate.form, certificate.scales.length
-    count, longest = len(form.primal), 0.0
-    terms, parts = certificate.terms[count:], certificate.parts[count:]
+    is_violated = [
+        j >= len(form.primal) and part.violation.overall >= _NEGLIGIBLE
+        for j, part in enumerate(certificate.parts)
+    ]
+    weights = on_reals(
+        form.blocks, [each / (length[j] * ruler.unit(j)) ** 2 for j, each in enumerate(is_violated)]
+    )
+    is_equation = on_reals(form.blocks, [np.equal(term.width(), 0) for term in certificate.terms]) > 0
     # Apart, since inequalities that need not stay active would hold the equations' weak directions still.
-    for are_equations in (True, False):
-        weights = [
-            (np.equal(term.width(), 0) == are_equations)
-            * (part.violation.overall >= _NEGLIGIBLE)
-            / (length[j] * ruler.unit(j)) ** 2
-            for j, (term, part) in enumerate(zip(terms, parts, strict=True), count)
-        ]
-        if any(np.any(each) for each in weights):
-            move = _least_squares_move(
-                certificate, system, weights, are_equations, 1 if are_equations else rounds
-            )
-            longest = max(longest, *(ruler.length(i, each) / length[i] for i, each in enumerate(move)))
-    return longest
+    moves = [
+        _least_squares_move(certificate, system, weights * is_equation, is_equation, 1),
+        _least_squares_move(certificate, system, weights * ~is_equation, False, rounds),
+    ]
+    return max(
+        ruler.length(i, _view(block, move)) / length[i]
+        for move in moves
+        for i, block in enumerate(form.primal)
+    )
 
 
 def _least_squares_move(
-    certificate: Certificate, system: System, weights: list[Any], holds_all: bool, rounds: int
-) -> Vectors:
-    ruler, form, count = certificate.ruler, certificate.form, len(certificate.x)
-    flat, held = np.zeros(form.primal_length, form.real_dtype), [holds_all] * len(weights)
-    move = [block.view(flat) for block in form.primal]
-    for _ in range(rounds):
-        arguments = ruler.images([x - each for x, each in zip(certificate.x, move, strict=True)])
-        outside = [z - term.project(z) for z, term in zip(arguments, certificate.terms[count:], strict=True)]
-        held = [rows | (each != 0) for rows, each in zip(held, outside, strict=True)]
-        own = [rows * each for rows, each in zip(held, weights, strict=True)]
-        if not any(np.any(each) for each in own):
-            break
-        solve = system.factorise(
-            on_reals(form.blocks, [0.0] * count + own), _REGULARISATION[form.rounds_to_single]
-        )[0]
-        gradients = [(weight * each).astype(each.dtype) for weight, each in zip(own, outside, strict=True)]
-        flat += solve(as_reals(ruler.adjoints(gradients)))
+    certificate: Certificate, system: System, weights: np.ndarray, held: Any, rounds: int
+) -> np.ndarray:
+    """A flat vector in double precision. Rows that are ``held``, or once violated, end on their bounds."""
+    form, x = certificate.form, as_reals(certificate.x)
+    move, flat = np.zeros(x.size), np.zeros(form.length)
+    for _ in range(rounds if weights.any() else 0):
+        flat[: x.size] = x - move
+        system.rows.forward(flat)
+        for block, term in zip(form.dual, certificate.terms[len(form.primal) :], strict=True):
+            z = _view(block, flat)
+            z -= term.project(z)
+        held = held | (flat != 0)
+        if (held * weights).any():
+            solve = system.factorise(held * weights, _REGULARISATION)[0]
+            move += solve(system.rows.adjoint(weights * flat))
     return move
+
+
+def _view(block: Block, flat: np.ndarray) -> np.ndarray:
+    return flat[block.span].view(working_dtype(False, block.dtype.kind == "c"))

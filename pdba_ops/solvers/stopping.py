@@ -10,7 +10,7 @@ from ..backends.sums import POINT, RESIDUAL, SUBGRADIENT
 from ..methods.base import Method, Signal
 from ..methods.equilibration import is_known
 from ..methods.linear_systems import System, assembly_cost, system_of
-from ..methods.residuals import Progress
+from ..methods.residuals import Progress, margin
 from ..methods.state import Stateful
 from ..model.form import Form
 from .certificate import Certificate
@@ -30,6 +30,8 @@ _CHEAP, _SHARE_OF_WORK = 2e7, 0.1
 _A_REAL_IN_DOUBT = 2000.0
 # Rough violations hide a smooth one, until some rounds have mended them.
 _ROUNDS_IN_DOUBT = 4
+# A move of this many rounding errors counts as none.
+_MOVE_IN_ROUNDING = 100
 # Matrices that cannot be factorised are searched for weak directions with this many products.
 _PRODUCTS = 50
 _SEARCH_PRODUCTS = 500
@@ -141,7 +143,9 @@ class Stopping(Stateful):
         if not (doubtful or is_costly) or (system := self._system_if_affordable(bool(doubtful))) is None:
             return verdict
         move = mending_move(certificate, system, _ROUNDS_IN_DOUBT if doubtful else 1)
-        if doubtful and (excess := LINEAR_SHARE * move / tol) > 1:
+        # An objective that has vanished would not stay so over any move that is more than negligible.
+        allowed = tol * (1.0 if gap < tol * size or certificate.is_feasibility else margin(self.form.eps))
+        if doubtful and (excess := move / (allowed + _MOVE_IN_ROUNDING * self.form.eps)) > 1:
             name = self.form.blocks[doubtful[0]].name
             verdict = Verdict(
                 certificate, gap, excess, f"To meet {name}, x must move by {move:.1e} of its scale."

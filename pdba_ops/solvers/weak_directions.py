@@ -13,13 +13,16 @@ import numpy as np
 
 from ..arrays import real_view
 from ..methods.linear_systems import System, hides_a_direction, is_hindered, on_reals
+from ..methods.start import FAR
 from .certificate import Certificate
 
 # The decrement is the error of a quadratic. That of a piecewise linear term goes with its root, by this factor.
 LINEAR_SHARE = 0.1
 # The model's kinks and walls are rounded off over this share of a typical entry.
 # An entry within the second share of that is at the kink.
-_ROUNDED, _AT_KINK, _AT_BOUND = 0.1, 1e-4, 1e-6
+_ROUNDED, _AT_KINK = 0.1, 1e-4
+# An entry within this share of a typical one is on its bound.
+_AT_BOUND = 1e-7
 # A set that states no bounds holds x in some directions only, so its wall counts as this many times farther.
 _UNKNOWN_WALL = 1e5
 # The share of its diagonal that is added to M, in double and in single precision, unless it hides a direction.
@@ -194,18 +197,18 @@ def _gradient_at_data(certificate: Certificate, index: int) -> np.ndarray | None
 
 
 def _barrier(certificate: Certificate, index: int, z: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Only a bound that ``y`` presses against holds an entry. Any other may go as far as its farther bound."""
     ruler, term, length = certificate.ruler, certificate.terms[index], certificate.scales.length[index]
-    entries, nearest = ruler.count(index), _ROUNDED * length * ruler.entry(index)
+    entries, typical = ruler.count(index), length * ruler.entry(index)
     lower, upper = term.bounds()
-    is_bounded = np.isfinite(lower) | np.isfinite(upper)
-    room = np.full(z.size, term.width() / math.sqrt(entries), float)
-    if ruler.largest(index, is_bounded):
-        b = (z if term.takes_forward_steps else certificate.point_with(index, z, y)).real.astype(float)
-        is_held = np.minimum(b - lower, upper - b) <= _AT_BOUND * nearest
-        np.copyto(room, np.where(is_held, 0.0, np.maximum(b - lower, upper - b)), where=is_bounded)
-    elif not ruler.largest(index, np.isfinite(room)):
-        is_active = ruler.steepness(index, y) * length > math.sqrt(certificate.form.eps) * certificate.size
-        room[:] = _UNKNOWN_WALL * nearest if is_active else math.inf
-    np.maximum(room, nearest, out=room)
+    room, farther = np.subtract(z.real, lower, dtype=float), np.subtract(upper, z.real, dtype=float)
+    room, farther = np.minimum(room, farther), np.maximum(room, farther, out=farther)
+    # A weak direction may lead far away from a bound, unless another bound is near or y presses on it.
+    if ruler.largest(index, is_open := np.isfinite(room) & (farther > FAR * typical)):
+        b = (z if term.takes_forward_steps else certificate.point_with(index, z, y)).real
+        np.copyto(room, farther, where=is_open & (np.minimum(b - lower, upper - b) > _AT_BOUND * typical))
+    np.copyto(room, term.width() / math.sqrt(entries), where=np.isinf(room))
+    is_active = ruler.steepness(index, y) * length > math.sqrt(certificate.form.eps) * certificate.size
+    if is_active and not ruler.largest(index, is_open | np.isfinite(room)):
+        room[:] = _UNKNOWN_WALL * _ROUNDED * typical
+    np.maximum(room, _ROUNDED * typical, out=room)
     return np.divide(certificate.size / entries, np.square(room, out=room), out=room)

@@ -70,6 +70,32 @@ def test_a_long_concave_curve_does_not_pass_for_convex(kind):
     assert not result.converged or np.ptp(result.x) < 1e-2
 
 
+@pytest.mark.parametrize(("size", "tol"), [(5000, 1e-2), (200_000, 1e-4)])
+def test_a_wave_on_a_parabola_does_not_pass_for_convex(size, tol):
+    t = np.linspace(0, 1, size)
+    y = t**2 + 0.1 * np.sin(4 * np.pi * t)
+    result = quietly(convex(pp.L2(b=y), size), tol=tol, niter=20)
+    assert not result.converged or np.abs(result.x - y).max() > 0.05
+
+
+@pytest.mark.parametrize("g", [pdba.prox.Equals(0.0), pp.Box(lower=0)], ids=["straight", "convex"])
+def test_curvature_below_the_rounding_of_float32_is_not_taken_for_none(g):
+    line = np.linspace(0, 1, 3000, dtype="f4")
+    curvature = pylops.SecondDerivative(line.size, dtype="f4")
+    wave = np.sin(2 * np.pi * line)
+    assert quietly(pdba.Problem(pp.L2(b=wave), g, curvature), x0=wave).status is pdba.Status.PRECISION_LIMIT
+    assert pdba.solve(pdba.Problem(pp.L2(b=line), g, curvature), line).converged
+
+
+@pytest.mark.parametrize("size", [300, 350, 400])
+def test_a_bound_on_the_slope_in_float32(size):
+    wave, x, most = np.sin(np.linspace(0, 2 * np.pi, size)), cp.Variable(size), 5 / (size - 1)
+    least = minimise(cp.sum_squares(x - wave) / 2, [cp.abs(cp.diff(x)) <= most])
+    slopes = pylops.FirstDerivative(size, kind="forward")
+    result = pdba.solve(pdba.Problem(pp.L2(b=np.float32(wave)), pp.Box(-most, most), slopes), niter=2500)
+    assert result.converged and result.objective == pytest.approx(least, rel=1e-3)
+
+
 def test_a_long_convex_curve_is_left_as_it_is():
     y = -hump(30_000)
     result = pdba.solve(convex(pp.L2(b=y), y.size), niter=200)
