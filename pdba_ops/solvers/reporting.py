@@ -31,7 +31,7 @@ def report(run: Run, placement: Placement, status: Status, detail: str, go_on: s
         x, y, status, text, run.n,
         _known(total), primal, dual, *form.products(), run.seconds, run.history(), method.backend.name,
         gap, {name: _known(value) for name, value in values.items()}, method.metric, _hints=method.hints(),
-        )  # fmt: skip
+    )  # fmt: skip
 
 
 def _last_test(run: Run, status: Status, detail: str) -> tuple[Status, str, Verdict | None]:
