@@ -31,6 +31,8 @@ _UNOPPOSED = 0.5
 _NEGLIGIBLE = 1e-9
 # A step that takes any prox to a minimiser, in double and in single precision.
 _VAST_STEP = 1e30, 1e18
+# A term without a value is searched for curvatures down to this power of the rounding error, times its usual one.
+_DESCENT = 0.75
 
 
 class Part(NamedTuple):
@@ -271,8 +273,31 @@ class Certificate:
             return False
         share = _NEGLIGIBLE if self.thorough else margin(eps)
         negligible = share * tol * scales.least_length + 20 * eps * np.maximum(self.reach, scales.size)
-        changes = self.sensitivities(np.minimum(negligible, tol * scales.length))
-        return all(part.size <= change for part, change in zip(self.parts, changes, strict=True))
+        errors = np.minimum(negligible, tol * scales.length)
+        changes = self.sensitivities(errors)
+        if not all(part.size <= change for part, change in zip(self.parts, changes, strict=True)):
+            return False
+        valueless = [j for j, part in enumerate(self.parts) if math.isnan(part.value)]
+        arguments = self.arguments() if valueless else []
+        return not any(self._may_fall(j, arguments[j], errors[j], tol) for j in valueless)
+
+    def _may_fall(self, index: int, z: np.ndarray, error: float, tol: float) -> bool:
+        """Whether a term without a value is nearly flat, yet further above its minimum than ``error`` explains.
+
+        A matrix inside the term can make a long way down look flat. A long step of the prox goes down it.
+        """
+        ruler, eps, gradient = self.ruler, self.form.eps, self._subgradient(index, z)
+        energy, length = self.scales.energy[index], self.scales.length[index]
+        if not 0 < (slope := ruler.steepness(index, gradient)) * length < tol * energy:
+            return False
+        curvature, stretch = energy / length**2, eps**-_DESCENT
+        step = ruler.prox_step(index, float(stretch / curvature))
+        lowest = z  # a user's prox may refuse so long a step
+        with suppress(ArithmeticError, ValueError), self.form.team.together():
+            lowest, _ = self._move_to_graph(index, z.copy(), np.zeros_like(z), step)
+        # The step also magnifies the gradient's rounding along null directions.
+        drift = stretch * (eps * self.reach[index]) ** 2
+        return bool(ruler.inner(index, gradient, z - lowest) > slope * error + curvature * (error**2 + drift))
 
     def rounding(self) -> float:
         """What rounding alone may add to `gap`."""
