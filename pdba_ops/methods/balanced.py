@@ -49,8 +49,7 @@ class Balanced(Scheme2):
         super().__init__(backends.make(form), parameters, with_gain)
         self.origin, self.gap = aligned_copy(start), math.inf
         # Among constraints alone, zero is a dual solution.
-        self.is_feasibility = form.is_feasibility
-        self.is_exact = self.is_feasibility
+        self.is_exact = form.is_feasibility
         self.choosing: Splitting | None = None
         self.backend.allocate(start)
         if state is None:
@@ -139,7 +138,7 @@ class Balanced(Scheme2):
 
     def _end_choosing(self) -> None:
         backend, duals = self.backend, slice(self.backend.form.primal_length, None)
-        if self.is_feasibility:
+        if backend.form.is_feasibility:
             backend.output[duals] = 0
         balance = find_balance(backend, self.scales, self.origin, self.is_exact)
         self.choosing = None

@@ -26,7 +26,11 @@ _SHORT_OUTLIER, _LONG_OUTLIER, _SCREENINGS = 1e-6, 1e3, 3
 
 def is_known(form: Form) -> bool:
     """Whether `equilibrate` can do its work without probing."""
-    return all(link.map.is_uniform or link.map.magnitudes(2) is not None for link in form.links)
+    return not any(map(_needs_probing, form.links))
+
+
+def _needs_probing(link: Link) -> bool:
+    return not link.map.is_uniform and link.map.magnitudes(2) is None
 
 
 def has_outliers(form: Form) -> bool:
@@ -34,9 +38,7 @@ def has_outliers(form: Form) -> bool:
 
     A run would otherwise end before it is probed, with the directions that those outweigh not fitted.
     """
-    for link in form.links:
-        if link.map.is_uniform or link.map.magnitudes(2) is not None:
-            continue
+    for link in filter(_needs_probing, form.links):
         whole, link.n_matvec, link.n_rmatvec = link.map, link.n_matvec + 1, link.n_rmatvec + _SCREENINGS
         probes = (noise(whole.shape[0], whole.image, 40 + seed) for seed in range(_SCREENINGS))
         columns = sum(np.square(np.abs(whole.adjoint(each)), dtype=float) for each in probes)

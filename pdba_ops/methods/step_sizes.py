@@ -72,9 +72,10 @@ class TunedSteps(Stateful):
         return self.first_guess * np.exp(self.correction)
 
     @cached_property
-    def _steepest(self) -> np.ndarray:
-        """For each unknown, the gradient that the strongest term tied to it has at a cold start."""
-        return self.residuals.is_primal * self.scales.strongest / self.scales.length
+    def _cold_residuals(self) -> np.ndarray:
+        """What a cold start gives each block. An unknown gets at least the gradient of its strongest term."""
+        steepest = self.residuals.is_primal * self.scales.strongest / self.scales.length
+        return np.maximum(self.graph.load(self.first_guess), steepest)
 
     def advance(self, most: int, tol: float) -> np.ndarray:
         """Iterate up to the next sample at most."""
@@ -149,7 +150,7 @@ class TunedSteps(Stateful):
             allowed, power = _LAGGING_AT_THE_END if tol < own.max() < _NEARLY_DONE * tol else _LAGGING
             lag = own / (allowed * graph.over_edges(np.maximum, others[graph.tails], 0.0))
             # Neighbours that run away inflate the terms that a relative residual is divided by.
-            growth = np.sqrt(sums[:, RESIDUAL]) / np.maximum(graph.load(self.first_guess), self._steepest)
+            growth = np.sqrt(sums[:, RESIDUAL]) / self._cold_residuals
             lag = np.fmax(lag, growth / graph.over_edges(np.maximum, growth[graph.tails], 1.0))
             gain = power * np.log(lag.clip(1, 100))
             least = graph.over_edges(np.maximum, wanted[graph.tails], -np.inf) + gain

@@ -30,7 +30,7 @@ _UNOPPOSED = 0.5
 # Where digits are cheap, an argument counts as vanishing under this share of tol times its length.
 _NEGLIGIBLE = 1e-9
 # A step that takes any prox to a minimiser, in double and in single precision.
-_VAST_STEP = 1e30, 1e18
+VAST_STEP = 1e30, 1e18
 # A term without a value is searched for curvatures down to this power of the rounding error, times its usual one.
 _DESCENT = 0.75
 
@@ -179,7 +179,7 @@ class Certificate:
 
     def _step(self, index: int, z: np.ndarray, y: np.ndarray) -> float:
         """Where no slope was ever found, a subgradient of 0 may come from a prox that rounding holds still."""
-        term, vast = self.terms[index], _VAST_STEP[self.form.rounds_to_single]
+        term, vast = self.terms[index], VAST_STEP[self.form.rounds_to_single]
         is_flat = not (
             self.scales.energy[index] or term.is_indicator or term.is_zero or term.takes_forward_steps
         )
@@ -231,7 +231,7 @@ class Certificate:
     def _minimiser(self, index: int, z: np.ndarray) -> np.ndarray | None:
         """Where a vast step takes ``z``, if the prox works at such a step."""
         with suppress(ArithmeticError, ValueError), self.form.team.together():
-            return self._prox(index, z, self.ruler.prox_step(index, _VAST_STEP[self.form.rounds_to_single]))
+            return self._prox(index, z, self.ruler.prox_step(index, VAST_STEP[self.form.rounds_to_single]))
         return None
 
     def arguments(self) -> list[np.ndarray]:

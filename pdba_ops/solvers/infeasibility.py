@@ -16,6 +16,7 @@ from ..backends import Backend
 from ..methods.lengths import Ruler
 from ..methods.scales import Scales
 from ..model.form import Block, Form
+from .certificate import VAST_STEP
 from .result import Status
 
 Vectors = list[np.ndarray]
@@ -116,7 +117,7 @@ class Search:
     def _project(self, side: _Side, number: int, x: np.ndarray) -> np.ndarray:
         """Project onto the domain of a term, or of its conjugate, by a prox whose step leaves nothing else."""
         node, unit = int(side.nodes[number]), side.units[number]
-        term, scales, extreme = self.terms[node], self.scales, 1e18 if self.form.rounds_to_single else 1e30
+        term, scales, extreme = self.terms[node], self.scales, VAST_STEP[self.form.rounds_to_single]
         if not side.conjugate and (not term.has_constraint or scales.factors[node] is None):
             return term.project(x) if term.has_constraint else x
         if side.conjugate and term.takes_forward_steps:  # unreliable at such steps; a larger set is sound

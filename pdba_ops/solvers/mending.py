@@ -31,7 +31,11 @@ def doubtful_blocks(certificate: Certificate, tol: float) -> list[int]:
 def uneven_blocks(certificate: Certificate) -> list[int]:
     """The g behind matrices whose constraints are violated at all."""
     behind = (j for link, _, j in certificate.form.ways() if not link.map.is_uniform)
-    return [j for j in behind if certificate.parts[j].violation.overall >= _NEGLIGIBLE]
+    return [j for j in behind if _is_violated(certificate, j)]
+
+
+def _is_violated(certificate: Certificate, j: int) -> bool:
+    return j >= len(certificate.x) and certificate.parts[j].violation.overall >= _NEGLIGIBLE
 
 
 def mending_move(certificate: Certificate, system: System, rounds: int) -> float:
@@ -40,13 +44,8 @@ def mending_move(certificate: Certificate, system: System, rounds: int) -> float
     Each round after the first also mends the rows that the move so far has broken.
     """
     ruler, form, length = certificate.ruler, certificate.form, certificate.scales.length
-    is_violated = [
-        j >= len(form.primal) and part.violation.overall >= _NEGLIGIBLE
-        for j, part in enumerate(certificate.parts)
-    ]
-    weights = on_reals(
-        form.blocks, [each / (length[j] * ruler.unit(j)) ** 2 for j, each in enumerate(is_violated)]
-    )
+    by_block = [_is_violated(certificate, j) / (length[j] * ruler.unit(j)) ** 2 for j in range(length.size)]
+    weights = on_reals(form.blocks, by_block)
     is_equation = on_reals(form.blocks, [np.equal(term.width(), 0) for term in certificate.terms]) > 0
     # Apart, since inequalities that need not stay active would hold the equations' weak directions still.
     moves = [

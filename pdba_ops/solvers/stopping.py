@@ -139,12 +139,13 @@ class Stopping(Stateful):
         if not is_candidate or verdict.excess > 1:
             return verdict
         doubtful, gap, size = doubtful_blocks(certificate, tol), verdict.gap, certificate.size
-        is_costly = gap < tol * size and self._may_factorise and uneven_blocks(certificate)
+        has_vanished = not gap < tol * size
+        is_costly = not has_vanished and self._may_factorise and uneven_blocks(certificate)
         if not (doubtful or is_costly) or (system := self._system_if_affordable(bool(doubtful))) is None:
             return verdict
         move = mending_move(certificate, system, _ROUNDS_IN_DOUBT if doubtful else 1)
         # An objective that has vanished would not stay so over any move that is more than negligible.
-        allowed = tol * (1.0 if gap < tol * size or certificate.is_feasibility else margin(self.form.eps))
+        allowed = tol * (margin(self.form.eps) if has_vanished and not certificate.is_feasibility else 1.0)
         if doubtful and (excess := move / (allowed + _MOVE_IN_ROUNDING * self.form.eps)) > 1:
             name = self.form.blocks[doubtful[0]].name
             verdict = Verdict(

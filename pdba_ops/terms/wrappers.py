@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import as_double
 from ..maps.base import LinearMap
-from .base import Parameter, Term, double, stored
+from .base import Parameter, Term, double, pick, stored
 
 # At this step a prox is the projection onto the domain, to rounding. A power of two scales exactly.
 TINY_STEP = 2.0**-100
@@ -107,17 +107,21 @@ class Framed(Wrapper):
         change = mapping(coefficients.copy()) - coefficients
         return (x + self.frame.adjoint(change) / self.bound).astype(x.dtype, copy=False)
 
+    @cached_property
+    def _picked(self) -> np.ndarray | slice | None:
+        """The entry that each coefficient comes from, if the frame does not mix them."""
+        selection = self.frame.selection()
+        return None if selection is None else selection[0]
+
     def admissible_steps(self, steps: np.ndarray) -> np.ndarray | None:
-        picked = self.frame.selection()
-        if picked is None or (inner := self.inner.admissible_steps(steps[picked[0]])) is None:
+        if self._picked is None or (inner := self.inner.admissible_steps(steps[self._picked])) is None:
             return None
         steps = steps.copy()
-        steps[picked[0]] = inner
+        steps[self._picked] = inner
         return steps
 
     def _inner_step(self, tau: Parameter) -> Parameter:
-        picked = self.frame.selection() if isinstance(tau, np.ndarray) else None
-        return self.bound * (tau if picked is None else tau[picked[0]])
+        return self.bound * (tau if self._picked is None else pick(tau, self._picked))
 
     def prox(self, x: np.ndarray, tau: Parameter) -> np.ndarray:
         return self._mapped(x, lambda coefficients: self.inner.prox(coefficients, self._inner_step(tau)))

@@ -29,8 +29,12 @@ class Summand:
         return self.map is None and self.part is None
 
     def span(self, size: int) -> slice:
-        """The part of a vector of that size, with explicit ends."""
-        return slice(*(self.part or slice(None)).indices(size)[:2])
+        return span_of(self.part, size)
+
+
+def span_of(part: slice | None, size: int) -> slice:
+    """A part of a vector of that size, with explicit ends."""
+    return slice(*(part or slice(None)).indices(size)[:2])
 
 
 @dataclass(frozen=True)

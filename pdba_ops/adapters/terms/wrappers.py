@@ -29,7 +29,7 @@ from .registry import (
     rule,
     user_defined,
 )
-from .site import OTHER, Site, Summand, Traits
+from .site import OTHER, Site, Summand, Traits, span_of
 
 
 def _wrapping(*attributes: str) -> Describe:
@@ -179,7 +179,7 @@ def _composite(term: Any, site: Site) -> list[Summand]:
             site.refuse(
                 "the part of a piece must be a slice without a step. Use a Restriction as its operator."
             )
-        part = slice(*(outer.part or slice(None)).indices(site.size)[:2])
+        part = span_of(outer.part, site.size)
         domain = (site if outer.part is None else site.resized(part.stop - part.start)).inside(
             f"pieces()[{index}]"
         )
